@@ -1,0 +1,1 @@
+//! Erasure coding of parachain data, with Merkle proofs.

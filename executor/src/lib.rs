@@ -1,0 +1,1 @@
+//! Wasm execution of parachain code and relay runtimes.

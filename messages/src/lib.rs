@@ -1,0 +1,1 @@
+//! Every message between subsystems and between nodes.

@@ -1,0 +1,1 @@
+//! A Polkadot-style relay-chain validator.

@@ -1,0 +1,1 @@
+//! The overseer: buses, signals, supervision, replace and intercept.

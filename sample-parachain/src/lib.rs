@@ -1,0 +1,1 @@
+//! A small token parachain in WAT, and its collator.

@@ -1,0 +1,1 @@
+//! The database, blob files, state trie and signing record.

@@ -1,0 +1,1 @@
+//! The availability-recovery subsystem.

@@ -1,0 +1,1 @@
+//! The babe-author subsystem.

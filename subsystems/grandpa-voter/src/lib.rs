@@ -1,0 +1,1 @@
+//! The grandpa-voter subsystem.

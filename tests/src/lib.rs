@@ -1,0 +1,1 @@
+//! Whole networks: real processes and simulated ones.
