@@ -56,11 +56,28 @@ pub type Responder = oneshot::Sender<Bytes>;
 pub enum Event {
     /// A session with `peer` begins. If it replaces another, no `Disconnected` comes between them, and
     /// notifications sent on the old one may be lost.
-    Connected { peer: PeerId, address: SocketAddr },
-    Disconnected { peer: PeerId },
-    Notification { peer: PeerId, protocol: ProtocolId, payload: Bytes },
-    Request { peer: PeerId, protocol: ProtocolId, payload: Bytes, responder: Responder },
-    Violation { peer: PeerId, violation: Violation },
+    Connected {
+        peer: PeerId,
+        address: SocketAddr,
+    },
+    Disconnected {
+        peer: PeerId,
+    },
+    Notification {
+        peer: PeerId,
+        protocol: ProtocolId,
+        payload: Bytes,
+    },
+    Request {
+        peer: PeerId,
+        protocol: ProtocolId,
+        payload: Bytes,
+        responder: Responder,
+    },
+    Violation {
+        peer: PeerId,
+        violation: Violation,
+    },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
