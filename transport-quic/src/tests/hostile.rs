@@ -89,7 +89,9 @@ async fn a_missing_or_short_hello_gives_no_session() {
     silent.closed().await;
 
     let terse = handshake(node.address, id(RAW)).await.unwrap();
-    terse.open_bi().await.unwrap().0.write_all(&[1, 0]).await.unwrap();
+    let (mut send, _receive) = terse.open_bi().await.unwrap();
+    send.write_all(&[1, 0]).await.unwrap();
+    send.finish().unwrap();
     assert_eq!(node.violation().await, Violation::Malformed);
 }
 
