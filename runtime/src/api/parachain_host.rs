@@ -1,0 +1,151 @@
+//! What the parachain subsystems ask about a block and its child.
+
+use crate::{
+    BuiltIn, LAYOUT,
+    block::NUMBER,
+    configuration, disputes,
+    parachains::{
+        self,
+        availability::{self, PENDING},
+        backing,
+        registry::{CODE, PARAS, Para},
+        schedule::Schedule,
+    },
+    sessions, slashing,
+};
+use baton_primitives::{
+    CoreIndex, ParaId, SessionIndex, ValidatorIndex,
+    parachain::{
+        CandidateCommitments, CandidateEvent, CandidateHash, CodeHash, CoreState, DisputeState,
+        GroupRotation, OccupiedCore, OccupiedCoreAssumption, OnChainVotes, PersistedValidationData,
+        ScheduledCore, Session, ValidationCode,
+    },
+    runtime::{ParachainHost, Result},
+    state::{State, Trie},
+};
+use std::collections::BTreeMap;
+
+/// How many turns of each core the claim queue shows.
+const LOOKAHEAD: usize = 3;
+
+/// The para as the child block would find it under `assumption`.
+fn assume(state: &dyn State, id: ParaId, assumption: OccupiedCoreAssumption) -> Result<Option<Para>> {
+    let Some(para) = PARAS.get(state, &id)? else { return Ok(None) };
+    Ok(match (availability::pending_of(state, id)?, assumption) {
+        (None, _) | (_, OccupiedCoreAssumption::TimedOut) => Some(para),
+        (Some(_), OccupiedCoreAssumption::Free) => None,
+        (Some(pending), OccupiedCoreAssumption::Included) => Some(Para {
+            head: pending.head,
+            code: pending.new_code.unwrap_or(para.code),
+            // Its inclusion starts the cooldown, which covers at least the block itself.
+            may_upgrade_at: pending.new_code.map_or(para.may_upgrade_at, |_| u32::MAX),
+            ..para
+        }),
+    })
+}
+
+impl ParachainHost for BuiltIn {
+    fn session_index_for_child(&self, state: &mut dyn State) -> Result<SessionIndex> {
+        sessions::CURRENT.load(state)
+    }
+
+    fn session(&self, state: &mut dyn State, index: SessionIndex) -> Result<Option<Session>> {
+        sessions::SESSIONS.get(state, &index)
+    }
+
+    fn group_rotation(&self, state: &mut dyn State) -> Result<GroupRotation> {
+        let now = NUMBER.load(state)?.saturating_add(1);
+        Ok(Schedule::load(state)?.rotation(&configuration::ACTIVE.load(state)?, now))
+    }
+
+    fn availability_cores(&self, state: &mut dyn State) -> Result<Vec<CoreState>> {
+        let schedule = Schedule::load(state)?;
+        let frozen = disputes::is_frozen(state)?;
+        let core_state = |core| {
+            let claimant = schedule.claimant(core, 0).filter(|_| !frozen);
+            let next = claimant.map(|para_id| ScheduledCore { para_id, collator: None });
+            Ok(match PENDING.get(state, &core)? {
+                None => next.map_or(CoreState::Free, CoreState::Scheduled),
+                Some(pending) => CoreState::Occupied(Box::new(OccupiedCore {
+                    next_up_on_available: next.clone(),
+                    occupied_since: pending.backed_at,
+                    time_out_at: pending.time_out_at,
+                    next_up_on_time_out: next,
+                    availability: pending.holders,
+                    group_responsible: pending.group,
+                    candidate_hash: pending.hash,
+                    descriptor: pending.receipt.descriptor,
+                })),
+            })
+        };
+        schedule.cores().map(core_state).collect()
+    }
+
+    fn claim_queue(&self, state: &mut dyn State) -> Result<BTreeMap<CoreIndex, Vec<ParaId>>> {
+        if disputes::is_frozen(state)? {
+            return Ok(BTreeMap::new());
+        }
+        let schedule = Schedule::load(state)?;
+        let claims = |core| (0..LOOKAHEAD).map(|ahead| schedule.claimant(core, ahead)).collect::<Option<_>>();
+        Ok(schedule.cores().filter_map(|core| Some((core, claims(core)?))).collect())
+    }
+
+    fn persisted_validation_data(
+        &self,
+        state: &mut dyn State,
+        para: ParaId,
+        assumption: OccupiedCoreAssumption,
+    ) -> Result<Option<PersistedValidationData>> {
+        let Some(para) = assume(state, para, assumption)? else { return Ok(None) };
+        Ok(Some(PersistedValidationData {
+            parent_head: para.head,
+            relay_parent_number: NUMBER.load(state)?,
+            relay_parent_storage_root: state.root(Trie::Main, LAYOUT)?,
+            max_pov_size: configuration::ACTIVE.load(state)?.max_pov_bytes,
+        }))
+    }
+
+    fn validation_code_hash(
+        &self,
+        state: &mut dyn State,
+        para: ParaId,
+        assumption: OccupiedCoreAssumption,
+    ) -> Result<Option<CodeHash>> {
+        Ok(assume(state, para, assumption)?.map(|para| para.code))
+    }
+
+    fn validation_code_by_hash(
+        &self,
+        state: &mut dyn State,
+        hash: CodeHash,
+    ) -> Result<Option<ValidationCode>> {
+        CODE.get(state, &hash)
+    }
+
+    fn check_validation_outputs(
+        &self,
+        state: &mut dyn State,
+        para: ParaId,
+        commitments: &CandidateCommitments,
+    ) -> Result<bool> {
+        let Some(para) = assume(state, para, OccupiedCoreAssumption::Included)? else { return Ok(false) };
+        let (config, now) = (configuration::ACTIVE.load(state)?, NUMBER.load(state)?.saturating_add(1));
+        Ok(backing::check_commitments(&config, &para, now, commitments).is_ok())
+    }
+
+    fn candidate_events(&self, state: &mut dyn State) -> Result<Vec<CandidateEvent>> {
+        parachains::EVENTS.or_default(state)
+    }
+
+    fn on_chain_votes(&self, state: &mut dyn State) -> Result<Option<OnChainVotes>> {
+        parachains::VOTES.get(state)
+    }
+
+    fn disputes(&self, state: &mut dyn State) -> Result<Vec<(SessionIndex, CandidateHash, DisputeState)>> {
+        disputes::all(state)
+    }
+
+    fn disabled_validators(&self, state: &mut dyn State) -> Result<Vec<ValidatorIndex>> {
+        slashing::DISABLED.or_default(state)
+    }
+}

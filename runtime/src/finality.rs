@@ -1,0 +1,111 @@
+//! The GRANDPA voter set: its changes, and which session's validators each set id stands for.
+
+use crate::{
+    block::Context,
+    screening::ensure,
+    sessions::{self, ROSTERS, Seat},
+    storage::{Map, Sink, Value},
+};
+use baton_primitives::{
+    BlockNumber, SessionIndex,
+    grandpa::{AuthorityList, ConsensusLog, ScheduledChange, SetId},
+    runtime::Result,
+    state::State,
+};
+use parity_scale_codec::{Decode, Encode};
+
+/// Ordinary changes wait for a forced one, so it cannot be put off for long.
+const MAX_FORCED_DELAY_BLOCKS: BlockNumber = 10_000;
+
+pub(crate) const VOTERS: Value<AuthorityList> = Value::new("finality/voters");
+pub(crate) const SET_ID: Value<SetId> = Value::new("finality/set-id");
+const SETS: Map<SetId, Set> = Map::new("finality/sets/");
+const REQUESTED: Value<ForcedChange> = Value::new("finality/requested");
+/// The block that enacts the forced change under way.
+const FORCED_AT: Value<BlockNumber> = Value::new("finality/forced-at");
+
+#[derive(Encode, Decode)]
+struct Set {
+    /// The block whose finality brings the set in; zero if it needs none.
+    needs_finalized: BlockNumber,
+    /// The latest session whose validators are this set.
+    session: SessionIndex,
+}
+
+#[derive(Encode, Decode)]
+struct ForcedChange {
+    delay: BlockNumber,
+    last_finalized: BlockNumber,
+}
+
+fn voters(seats: &[Seat]) -> AuthorityList {
+    seats.iter().map(|seat| (seat.keys.grandpa, 1)).collect()
+}
+
+pub(crate) fn initialize(sink: &mut impl Sink, seats: &[Seat]) {
+    VOTERS.put(sink, &voters(seats));
+    SET_ID.put(sink, &SetId(0));
+    SETS.put(sink, &SetId(0), &Set { needs_finalized: 0, session: SessionIndex(0) });
+}
+
+/// The latest session whose validators are the voters of `set`.
+pub(crate) fn session_of(state: &dyn State, set: SetId) -> Result<Option<SessionIndex>> {
+    Ok(SETS.get(state, &set)?.map(|set| set.session))
+}
+
+/// Has this block, `now`, announce a change to the session's validators that waits for no finality.
+pub(crate) fn force(
+    state: &mut dyn State,
+    now: BlockNumber,
+    delay: BlockNumber,
+    last_finalized: BlockNumber,
+) -> Result<()> {
+    ensure!(last_finalized < now, "block {last_finalized} does not exist yet, so it is not finalized");
+    ensure!(delay <= MAX_FORCED_DELAY_BLOCKS, "the delay is over {MAX_FORCED_DELAY_BLOCKS} blocks");
+    ensure!(
+        REQUESTED.get(state)?.is_none() && FORCED_AT.get(state)?.is_none(),
+        "another forced change is under way"
+    );
+    REQUESTED.put(state, &ForcedChange { delay, last_finalized });
+    Ok(())
+}
+
+/// Announces at most one change. None is announced until a forced one has been enacted.
+pub(crate) fn end_block(state: &mut dyn State, block: &mut Context, new_session: bool) -> Result<()> {
+    let forced_at = FORCED_AT.get(state)?;
+    if forced_at.is_some_and(|enacting| block.number <= enacting) {
+        return Ok(());
+    }
+    let held_back = FORCED_AT.take(state)?.is_some();
+    let requested = REQUESTED.take(state)?;
+    if !new_session && !held_back && requested.is_none() {
+        return Ok(());
+    }
+
+    let session = sessions::CURRENT.load(state)?;
+    let next_authorities = voters(&ROSTERS.load(state, &session)?);
+    let mut id = SET_ID.load(state)?;
+    if requested.is_none() && next_authorities == VOTERS.load(state)? {
+        let set = Set { session, ..SETS.load(state, &id)? };
+        SETS.put(state, &id, &set);
+        return Ok(());
+    }
+    VOTERS.put(state, &next_authorities);
+    let (log, needs_finalized) = match requested {
+        None => (ConsensusLog::ScheduledChange(ScheduledChange { next_authorities, delay: 0 }), block.number),
+        Some(ForcedChange { delay, last_finalized }) => {
+            // Nodes never enact the changes that still wait for finality, so their ids are free again.
+            while SETS.load(state, &id)?.needs_finalized > last_finalized {
+                SETS.remove(state, &id);
+                id.0 -= 1;
+            }
+            FORCED_AT.put(state, &block.number.saturating_add(delay));
+            (ConsensusLog::ForcedChange(last_finalized, ScheduledChange { next_authorities, delay }), 0)
+        }
+    };
+    id.0 += 1;
+    SET_ID.put(state, &id);
+    SETS.put(state, &id, &Set { needs_finalized, session });
+    block.digest.push(log.to_item());
+    Ok(())
+}

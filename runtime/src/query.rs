@@ -1,0 +1,95 @@
+//! Questions about a state of the built-in runtime, with answers that serialize as JSON.
+
+use crate::{
+    Account, AccountId, HostConfiguration, Slash,
+    accounts::ACCOUNTS,
+    block, configuration, disputes,
+    parachains::registry::{self, PARAS},
+    sessions, slashing,
+};
+use baton_primitives::{
+    BlockNumber, Bytes, ParaId, SessionIndex, parachain::CodeHash, runtime::Result, state::State,
+    text::hex_bytes,
+};
+use parity_scale_codec::{Decode, Encode};
+use serde::{Deserialize, Serialize};
+
+/// A chain up to some block. Counts run from genesis.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct ChainSummary {
+    pub block: BlockNumber,
+    /// The session of the block's child.
+    pub session: SessionIndex,
+    /// In the order of their indices in that session.
+    pub validators: Vec<AccountId>,
+    /// Elected for the session after it.
+    pub next_validators: Vec<AccountId>,
+    pub paras: Vec<ParaSummary>,
+    pub disputes: DisputeCounts,
+    /// The latest 4,096 slashes, oldest first.
+    pub slashed: Vec<Slash>,
+    pub disabled: Vec<AccountId>,
+    /// The last valid block, if parachains are frozen.
+    pub frozen: Option<BlockNumber>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct ParaSummary {
+    pub id: ParaId,
+    pub backed: u64,
+    pub included: u64,
+    #[serde(with = "hex_bytes")]
+    pub head: Bytes,
+    pub code_hash: CodeHash,
+}
+
+/// Disputes by their conclusion. One that timed out is in neither count.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Encode, Decode, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct DisputeCounts {
+    pub valid: u64,
+    pub invalid: u64,
+}
+
+/// An account that was never used is all zeros.
+pub fn account(state: &dyn State, who: &AccountId) -> Result<Account> {
+    ACCOUNTS.or_default(state, who)
+}
+
+/// The configuration in force.
+pub fn configuration(state: &dyn State) -> Result<HostConfiguration> {
+    configuration::ACTIVE.load(state)
+}
+
+/// The configuration of the next session, as it stands. Start a change from this one, or it undoes another.
+pub fn next_configuration(state: &dyn State) -> Result<HostConfiguration> {
+    configuration::NEXT.get(state)?.map_or_else(|| configuration(state), Ok)
+}
+
+pub fn summary(state: &dyn State) -> Result<ChainSummary> {
+    let para = |id| {
+        let para = PARAS.load(state, &id)?;
+        Ok(ParaSummary {
+            id,
+            backed: para.backed,
+            included: para.included,
+            head: para.head.0,
+            code_hash: para.code,
+        })
+    };
+    let validators: Vec<_> = sessions::sitting(state)?.iter().map(|seat| seat.account).collect();
+    let disabled = slashing::DISABLED.or_default(state)?;
+    Ok(ChainSummary {
+        block: block::NUMBER.load(state)?,
+        session: sessions::CURRENT.load(state)?,
+        disabled: disabled.iter().filter_map(|index| validators.get(index.get())).copied().collect(),
+        validators,
+        next_validators: sessions::QUEUED.load(state)?.iter().map(|seat| seat.account).collect(),
+        paras: registry::IDS.load(state)?.into_iter().map(para).collect::<Result<_>>()?,
+        disputes: disputes::COUNTS.or_default(state)?,
+        slashed: slashing::SLASHES.or_default(state)?,
+        frozen: disputes::FROZEN.get(state)?,
+    })
+}
