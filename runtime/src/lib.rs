@@ -37,3 +37,6 @@ pub use transaction::MAX_TRANSACTION_BYTES;
 
 /// The layout of the state trie and of extrinsics roots.
 pub const LAYOUT: baton_primitives::trie::Layout = baton_primitives::trie::Layout::V1;
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,9 @@
+//! The runtime through its interface, on a real trie with real signatures.
+
+mod blocks;
+mod chain;
+mod disputes;
+mod genesis;
+mod inclusion;
+mod offences;
+mod transactions;
