@@ -1,0 +1,121 @@
+//! Which subsystem gets what from the network.
+
+use baton_messages::{
+    ApprovalMessage, AvailabilityDistributionMessage, AvailabilityStoreMessage, BackingMessage, Bus,
+    ChainMessage, CollatorMessage, DisputeMessage, GrandpaMessage, Incoming, PeerId, PoolMessage, Received,
+    SyncMessage,
+    wire::{Gossip, Notice, Request},
+};
+use baton_orchestrator::{Delivery, Sender, Wiring};
+use baton_primitives::crypto::sr25519::Public;
+use baton_transport_quic::Responder;
+
+/// Keeps a bounded queue of messages from holding an unbounded number of items.
+const GOSSIP_PER_MESSAGE: usize = 256;
+
+pub(crate) struct Router {
+    pub(crate) sync: Sender<SyncMessage>,
+    approvals: Sender<ApprovalMessage>,
+    availability_store: Sender<AvailabilityStoreMessage>,
+    backing: Sender<BackingMessage>,
+    bitfields: Sender<AvailabilityDistributionMessage>,
+    chain: Sender<ChainMessage>,
+    collator: Sender<CollatorMessage>,
+    disputes: Sender<DisputeMessage>,
+    grandpa: Sender<GrandpaMessage>,
+    pool: Sender<PoolMessage>,
+}
+
+impl Router {
+    pub(crate) fn new(wiring: &Wiring) -> Self {
+        Self {
+            sync: wiring.sender(),
+            approvals: wiring.sender(),
+            availability_store: wiring.sender(),
+            backing: wiring.sender(),
+            bitfields: wiring.sender(),
+            chain: wiring.sender(),
+            collator: wiring.sender(),
+            disputes: wiring.sender(),
+            grandpa: wiring.sender(),
+            pool: wiring.sender(),
+        }
+    }
+
+    pub(crate) fn notice(&self, peer: PeerId, notice: Notice) -> Delivery {
+        match notice {
+            Notice::ChainStatus(message) => self.sync.send(SyncMessage::Status(Received { peer, message })),
+            Notice::Block(message) => self.sync.send(SyncMessage::Block(Received { peer, message })),
+            Notice::VoterStatus(message) => {
+                self.grandpa.send(GrandpaMessage::Status(Received { peer, message }))
+            }
+            Notice::Advertisement(message) => {
+                self.backing.send(BackingMessage::Advertisement(Received { peer, message }))
+            }
+            Notice::Transactions(message) => {
+                self.pool.send(PoolMessage::Transactions(Received { peer, message }))
+            }
+            _ => Delivery::Dropped,
+        }
+    }
+
+    pub(crate) fn request(
+        &self,
+        peer: PeerId,
+        authority: Option<Public>,
+        request: Request,
+        responder: Responder,
+    ) -> Delivery {
+        macro_rules! to {
+            ($sender:ident, $variant:path, $request:ident) => {
+                self.$sender.send($variant(Incoming { peer, authority, request: $request, responder }))
+            };
+        }
+        match request {
+            Request::Blocks(request) => to!(chain, ChainMessage::BlocksRequest, request),
+            Request::Justification(request) => to!(chain, ChainMessage::JustificationRequest, request),
+            Request::CatchUp(request) => to!(grandpa, GrandpaMessage::CatchUpRequest, request),
+            Request::Collation(request) => to!(collator, CollatorMessage::CollationRequest, request),
+            Request::Chunk(request) => {
+                to!(availability_store, AvailabilityStoreMessage::ChunkRequest, request)
+            }
+            Request::AvailableData(request) => {
+                to!(availability_store, AvailabilityStoreMessage::DataRequest, request)
+            }
+            Request::Dispute(request) => to!(disputes, DisputeMessage::DisputeRequest, request),
+            _ => Delivery::Dropped,
+        }
+    }
+
+    /// Hands each subsystem its messages together, so that it can verify them as a batch. Returns how many were shed.
+    pub(crate) fn gossip(&self, deliveries: Vec<Received<Gossip>>) -> usize {
+        let (mut votes, mut statements, mut bitfields, mut approvals) =
+            (Vec::new(), Vec::new(), Vec::new(), Vec::new());
+        let mut unrouted = 0;
+        for Received { peer, message } in deliveries {
+            match message {
+                Gossip::Vote(message) => votes.push(Received { peer, message }),
+                Gossip::Statement(message) => statements.push(Received { peer, message }),
+                Gossip::Bitfield(message) => bitfields.push(Received { peer, message }),
+                Gossip::Approval(message) => approvals.push(Received { peer, message }),
+                _ => unrouted += 1,
+            }
+        }
+        unrouted
+            + send_all(&self.grandpa, votes, GrandpaMessage::Votes)
+            + send_all(&self.backing, statements, BackingMessage::Statements)
+            + send_all(&self.bitfields, bitfields, AvailabilityDistributionMessage::Gossip)
+            + send_all(&self.approvals, approvals, ApprovalMessage::Gossip)
+    }
+}
+
+fn send_all<T, M: Bus>(sender: &Sender<M>, items: Vec<T>, wrap: fn(Vec<T>) -> M) -> usize {
+    let (mut items, mut shed) = (items.into_iter(), 0);
+    while items.len() > 0 {
+        let count = items.len().min(GOSSIP_PER_MESSAGE);
+        if sender.send(wrap(items.by_ref().take(count).collect())) == Delivery::Dropped {
+            shed += count;
+        }
+    }
+    shed
+}
