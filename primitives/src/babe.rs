@@ -135,7 +135,9 @@ impl PreDigest {
     }
 
     pub fn slot(&self) -> Slot {
-        let (Self::Primary { slot, .. } | Self::SecondaryPlain { slot, .. } | Self::SecondaryVrf { slot, .. }) = self;
+        let (Self::Primary { slot, .. }
+        | Self::SecondaryPlain { slot, .. }
+        | Self::SecondaryVrf { slot, .. }) = self;
         *slot
     }
 
@@ -275,10 +277,12 @@ impl Epoch {
             return Err(HeaderError::OutsideEpoch(slot));
         }
         let index = authority_index as usize;
-        let (author, _) = *self.authorities.get(index).ok_or(HeaderError::UnknownAuthority(authority_index))?;
+        let (author, _) =
+            *self.authorities.get(index).ok_or(HeaderError::UnknownAuthority(authority_index))?;
         check_seal(header, &author)?;
         let input = || transcript(&self.randomness, slot, self.index);
-        let output = claim.vrf().map(|vrf| author.verify_vrf(input(), vrf).ok_or(HeaderError::BadVrf)).transpose()?;
+        let output =
+            claim.vrf().map(|vrf| author.verify_vrf(input(), vrf).ok_or(HeaderError::BadVrf)).transpose()?;
         match (&claim, self.config.allowed_slots) {
             (PreDigest::Primary { .. }, _) => {
                 if output.as_ref().is_none_or(|output| score(output) >= self.threshold(index)) {
@@ -310,8 +314,7 @@ pub struct EquivocationProof {
 impl EquivocationProof {
     /// Whether the headers differ, claim the slot and carry the offender's seal.
     pub fn holds(&self) -> bool {
-        // Anyone can change a seal's bytes only by breaking the signature, but the author can: two seals on one
-        // header give two block hashes, and that splits the network just as two headers do.
+        // Two seals on one header count too: only the author can make them, and they give two block hashes.
         self.first != self.second
             && [&self.first, &self.second].into_iter().all(|header| {
                 PreDigest::of(header).is_ok_and(|claim| claim.slot() == self.slot)

@@ -45,7 +45,11 @@ impl Vote {
     }
 
     pub fn sign(&self, round: RoundNumber, set: SetId, pair: &Pair) -> SignedVote {
-        SignedVote { target: self.target, signature: pair.sign(&self.payload(round, set)), voter: pair.public() }
+        SignedVote {
+            target: self.target,
+            signature: pair.sign(&self.payload(round, set)),
+            voter: pair.public(),
+        }
     }
 }
 
@@ -139,7 +143,8 @@ impl Justification {
             let equivocated = *first_votes[position].get_or_insert(precommit.target) != precommit.target;
             counted[position] |= equivocated || supporting.contains(&precommit.target);
         }
-        let weight = voters.voters.iter().zip(counted).filter(|(_, counted)| *counted).map(|(v, _)| v.1).sum();
+        let weight =
+            voters.voters.iter().zip(counted).filter(|(_, counted)| *counted).map(|(v, _)| v.1).sum();
         if weight < voters.threshold() || supporting.is_empty() {
             return Err(JustificationError::TooLight { weight, threshold: voters.threshold() });
         }
@@ -159,7 +164,8 @@ impl Justification {
         for &target in &targets {
             let (mut block, mut path) = (target, Vec::new());
             while !linked.contains_key(&block) {
-                let header = headers.get(&block.hash).filter(|h| h.number == block.number && h.number > base.number);
+                let header =
+                    headers.get(&block.hash).filter(|h| h.number == block.number && h.number > base.number);
                 let parent = header.ok_or(JustificationError::Unlinked(target))?.parent_hash;
                 path.push(block);
                 block = BlockId { hash: parent, number: block.number - 1 };
@@ -218,7 +224,8 @@ impl EquivocationProof {
         self.kind != VoteKind::PrimaryProposal
             && self.first.0 != self.second.0
             && [self.first, self.second].into_iter().all(|(target, signature)| {
-                self.offender.verify(&Vote { kind: self.kind, target }.payload(self.round, self.set), &signature)
+                self.offender
+                    .verify(&Vote { kind: self.kind, target }.payload(self.round, self.set), &signature)
             })
     }
 }

@@ -4,13 +4,14 @@
 //! those writes only after [`Core::execute_block`] and [`BlockBuilder::build_block`].
 
 use crate::{
-    Block, CoreIndex, DigestItem, Extrinsic, Hash, Header, ParaId, SessionIndex, Timestamp, ValidatorIndex, babe,
+    Block, CoreIndex, DigestItem, Extrinsic, Hash, Header, ParaId, SessionIndex, Timestamp, ValidatorIndex,
+    babe,
     crypto::{KeyType, sr25519},
     grandpa,
     parachain::{
-        CandidateCommitments, CandidateEvent, CandidateHash, CodeHash, CoreState, DisputeState, DoubleSeconding,
-        GroupRotation, OccupiedCoreAssumption, OnChainVotes, ParachainsInherent, PersistedValidationData, Session,
-        ValidationCode,
+        CandidateCommitments, CandidateEvent, CandidateHash, CodeHash, CoreState, DisputeState,
+        DoubleSeconding, GroupRotation, OccupiedCoreAssumption, OnChainVotes, ParachainsInherent,
+        PersistedValidationData, Session, ValidationCode,
     },
     state::{State, StateError},
     trie::Layout,
@@ -105,7 +106,12 @@ pub trait OffenceApi {
     fn prove_key_ownership(&self, state: &mut dyn State, offence: &Offence) -> Result<Option<Vec<u8>>>;
 
     /// The unsigned transaction that reports the offence, given a recent state.
-    fn report_offence(&self, state: &mut dyn State, offence: &Offence, ownership: &[u8]) -> Result<Option<Extrinsic>>;
+    fn report_offence(
+        &self,
+        state: &mut dyn State,
+        offence: &Offence,
+        ownership: &[u8],
+    ) -> Result<Option<Extrinsic>>;
 }
 
 /// Unless a call says otherwise, its answer concerns a child of the block whose state it is given.
@@ -139,7 +145,11 @@ pub trait ParachainHost {
     ) -> Result<Option<CodeHash>>;
 
     /// Current and future code, and replaced code for as long as its candidates can be disputed.
-    fn validation_code_by_hash(&self, state: &mut dyn State, hash: CodeHash) -> Result<Option<ValidationCode>>;
+    fn validation_code_by_hash(
+        &self,
+        state: &mut dyn State,
+        hash: CodeHash,
+    ) -> Result<Option<ValidationCode>>;
 
     /// Whether the runtime would accept these commitments from the para.
     fn check_validation_outputs(
@@ -167,7 +177,11 @@ pub trait AuthorityDiscoveryApi {
 
 pub trait SessionKeys {
     /// Splits the bytes that a validator registers on chain into its keys; `None` if they are malformed.
-    fn decode_session_keys(&self, state: &mut dyn State, encoded: &[u8]) -> Result<Option<Vec<(KeyType, Vec<u8>)>>>;
+    fn decode_session_keys(
+        &self,
+        state: &mut dyn State,
+        encoded: &[u8],
+    ) -> Result<Option<Vec<(KeyType, Vec<u8>)>>>;
 }
 
 /// How a pool should treat a valid transaction.

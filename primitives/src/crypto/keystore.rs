@@ -84,7 +84,9 @@ impl Keystore {
         keys: impl IntoIterator<Item = &'a sr25519::Public>,
     ) -> Option<(usize, Arc<sr25519::Pair>)> {
         let held = self.0.read();
-        keys.into_iter().enumerate().find_map(|(at, key)| Some((at, held.sr25519.get(&(key_type, *key))?.clone())))
+        keys.into_iter()
+            .enumerate()
+            .find_map(|(at, key)| Some((at, held.sr25519.get(&(key_type, *key))?.clone())))
     }
 
     /// The public halves of our keys of one role.

@@ -61,13 +61,16 @@ impl Public {
 
     pub fn verify(&self, message: &[u8], signature: &Signature) -> bool {
         let signature = schnorrkel::Signature::from_bytes(&signature.0).ok();
-        self.point().zip(signature).is_some_and(|(key, sig)| key.verify_simple(CONTEXT, message, &sig).is_ok())
+        self.point()
+            .zip(signature)
+            .is_some_and(|(key, sig)| key.verify_simple(CONTEXT, message, &sig).is_ok())
     }
 
     /// The output, if `signature` proves it for `input`.
     pub fn verify_vrf(&self, input: Transcript, signature: &VrfSignature) -> Option<VrfOutput> {
         let proof = vrf::VRFProof::from_bytes(&signature.proof).ok()?;
-        let (output, _) = self.point()?.vrf_verify(input, &vrf::VRFPreOut(signature.pre_output), &proof).ok()?;
+        let (output, _) =
+            self.point()?.vrf_verify(input, &vrf::VRFPreOut(signature.pre_output), &proof).ok()?;
         Some(VrfOutput(output))
     }
 
@@ -139,7 +142,8 @@ pub fn verify_all(claims: &[Claim]) -> bool {
         claims.iter().map(|claim| schnorrkel::Signature::from_bytes(&claim.signature.0).ok()).collect();
     let context = signing_context(CONTEXT);
     let transcripts = claims.iter().map(|claim| context.bytes(&claim.message));
-    keys.zip(signatures).is_some_and(|(keys, sigs)| schnorrkel::verify_batch(transcripts, &sigs, &keys, false).is_ok())
+    keys.zip(signatures)
+        .is_some_and(|(keys, sigs)| schnorrkel::verify_batch(transcripts, &sigs, &keys, false).is_ok())
 }
 
 /// Whether each claim holds, checked as a batch.
@@ -167,5 +171,9 @@ pub fn verify_each_vrf(claims: Vec<(Public, Transcript, BatchableVrf)>) -> Vec<O
     };
     let mut verdicts = Vec::with_capacity(parsed.len());
     super::bisect(&parsed, &all_verify, &mut verdicts);
-    parsed.into_iter().zip(verdicts).map(|(claim, holds)| claim.filter(|_| holds).map(|c| VrfOutput(c.1))).collect()
+    parsed
+        .into_iter()
+        .zip(verdicts)
+        .map(|(claim, holds)| claim.filter(|_| holds).map(|c| VrfOutput(c.1)))
+        .collect()
 }

@@ -1,7 +1,8 @@
 //! Votes in disputes.
 
 use super::{
-    CandidateHash, CompactStatement, MAX_COALESCED_APPROVALS, SigningContext, ValidityAttestation, approval_payload,
+    CandidateHash, CompactStatement, MAX_COALESCED_APPROVALS, SigningContext, ValidityAttestation,
+    approval_payload,
 };
 use crate::{
     Bitfield, BlockNumber, Hash, SessionIndex, ValidatorIndex,
@@ -89,9 +90,18 @@ impl DisputeVote {
     }
 
     /// The signature check for this vote; `None` if the voter is unknown or the vote is not about `candidate`.
-    pub fn claim(&self, candidate: CandidateHash, session: SessionIndex, validators: &[Public]) -> Option<Claim> {
+    pub fn claim(
+        &self,
+        candidate: CandidateHash,
+        session: SessionIndex,
+        validators: &[Public],
+    ) -> Option<Claim> {
         let public = *validators.get(self.validator.get())?;
-        Some(Claim { public, message: self.statement.payload(candidate, session)?, signature: self.signature })
+        Some(Claim {
+            public,
+            message: self.statement.payload(candidate, session)?,
+            signature: self.signature,
+        })
     }
 }
 

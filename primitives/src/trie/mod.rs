@@ -35,8 +35,12 @@ pub fn nibbles(key: &[u8]) -> Vec<u8> {
 }
 
 /// The root of `entries`, in any order; of two with one key the later counts.
-pub fn root<K: AsRef<[u8]>, V: AsRef<[u8]>>(entries: impl IntoIterator<Item = (K, V)>, layout: Layout) -> Hash {
-    let sorted: BTreeMap<_, _> = entries.into_iter().map(|(key, value)| (nibbles(key.as_ref()), value)).collect();
+pub fn root<K: AsRef<[u8]>, V: AsRef<[u8]>>(
+    entries: impl IntoIterator<Item = (K, V)>,
+    layout: Layout,
+) -> Hash {
+    let sorted: BTreeMap<_, _> =
+        entries.into_iter().map(|(key, value)| (nibbles(key.as_ref()), value)).collect();
     let entries: Vec<_> = sorted.iter().map(|(key, value)| (key.as_slice(), value.as_ref())).collect();
     Hash::of(&encode_subtree(&entries, 0, layout))
 }

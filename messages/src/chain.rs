@@ -1,0 +1,135 @@
+//! The buses of block import and of sync.
+
+use crate::{
+    Incoming, PeerId, Received, Reply,
+    bus::bus,
+    wire::{ChainStatus, GetBlocks, GetJustification},
+};
+use baton_primitives::{
+    Block, BlockId, Hash, Header, Slot,
+    babe::Epoch,
+    grandpa::{Justification, SetId},
+    runtime::{BlockRequest, RuntimeError},
+};
+use std::sync::Arc;
+
+/// Why a block is offered for import.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum BlockOrigin {
+    Authored,
+    /// A peer has it as a leaf.
+    Announced,
+    /// Something builds or votes on it.
+    Needed,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum ImportError {
+    #[error("its parent is unknown")]
+    UnknownParent,
+    #[error("it is not above the last finalized block")]
+    BelowFinality,
+    #[error("its slot is too far in the future")]
+    FromTheFuture,
+    #[error("its author has too many blocks in that slot")]
+    TooManyEquivocations,
+    /// The sender's fault.
+    #[error("{0}")]
+    Invalid(String),
+    /// Our own, passing fault.
+    #[error("{0}")]
+    Unavailable(String),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum FinalityError {
+    #[error("the block is not imported")]
+    UnknownBlock,
+    #[error("an earlier change of the voter set must be finalized first")]
+    OutOfOrder,
+    /// It does not hold under the set in office.
+    #[error("{0}")]
+    Invalid(String),
+}
+
+/// What an author needs in order to claim a slot.
+#[derive(Clone, Debug)]
+pub struct AuthoringBase {
+    /// The best block from an earlier slot.
+    pub parent: Header,
+    /// The epoch of the slot on that block's fork.
+    pub epoch: Arc<Epoch>,
+}
+
+/// What sync needs in order to ask for what is missing.
+#[derive(Clone, Debug)]
+pub struct Position {
+    pub status: ChainStatus,
+    /// Blocks that we have, highest first: our leaves, ever sparser ancestors of the best, the last finalized.
+    pub locator: Vec<BlockId>,
+}
+
+#[derive(Debug)]
+#[non_exhaustive]
+pub enum ChainMessage {
+    /// Verifies, executes and stores a block. One that is slightly early waits for its slot.
+    Import {
+        block: Arc<Block>,
+        origin: BlockOrigin,
+        reply: Reply<Result<(), ImportError>>,
+    },
+    /// Builds an unsealed block. Importing it afterwards does not execute it again.
+    Build {
+        request: Box<BlockRequest>,
+        reply: Reply<Result<Block, RuntimeError>>,
+    },
+    AuthoringBase {
+        slot: Slot,
+        reply: Reply<AuthoringBase>,
+    },
+    /// The blocks after `base`, oldest first, towards its best descendant; they end at the first pending change
+    /// of the voter set. Empty if `set` is not in office.
+    VotingChain {
+        set: SetId,
+        base: BlockId,
+        reply: Reply<Vec<BlockId>>,
+    },
+    /// Finalizes with a justification from our own voter, which has checked every vote.
+    Finalize {
+        set: SetId,
+        justification: Box<Justification>,
+    },
+    /// Verifies a peer's justification and finalizes with it.
+    ImportJustification {
+        justification: Box<Justification>,
+        reply: Reply<Result<(), FinalityError>>,
+    },
+    /// Takes these blocks and their descendants out of fork choice, for good.
+    Revert(Vec<Hash>),
+    Position(Reply<Position>),
+    BlocksRequest(Incoming<GetBlocks>),
+    JustificationRequest(Incoming<GetJustification>),
+}
+
+bus!(ChainMessage, "chain", Drop: BlocksRequest | JustificationRequest);
+
+#[derive(Debug)]
+#[non_exhaustive]
+pub enum SyncMessage {
+    /// Also sent when a new connection replaces an old one.
+    PeerConnected(PeerId),
+    PeerDisconnected(PeerId),
+    Status(Received<ChainStatus>),
+    Block(Received<Arc<Block>>),
+    /// Sends a block that we authored to our peers.
+    Authored(Arc<Block>),
+    /// Fetches a block that is voted on, from a peer that should have it.
+    Fetch {
+        block: BlockId,
+        from: PeerId,
+    },
+}
+
+bus!(SyncMessage, "sync", Drop: Status | Block | Fetch);

@@ -1,0 +1,108 @@
+//! The buses of collation, backing, validation, approvals and disputes.
+
+use crate::{
+    Incoming, Received, Reply,
+    bus::bus,
+    wire::{Advertisement, ApprovalGossip, GetCollation, SendDispute, SignedStatement},
+};
+use baton_primitives::{
+    BlockId, CoreIndex, Hash, SessionIndex,
+    parachain::{
+        AvailableData, BackedCandidate, CandidateHash, CandidateReceipt, DisputeStatementSet, DisputeVote,
+    },
+};
+
+#[derive(Debug)]
+#[non_exhaustive]
+pub enum CollatorMessage {
+    CollationRequest(Incoming<GetCollation>),
+}
+
+bus!(CollatorMessage, "collator", Drop: CollationRequest);
+
+#[derive(Debug)]
+#[non_exhaustive]
+pub enum BackingMessage {
+    Advertisement(Received<Advertisement>),
+    Statements(Vec<Received<SignedStatement>>),
+    /// The candidates with enough votes for a child of `relay_parent`: at most one for each core, in their order.
+    Backed {
+        relay_parent: Hash,
+        reply: Reply<Vec<BackedCandidate>>,
+    },
+}
+
+bus!(BackingMessage, "candidate-backing", Drop: Advertisement | Statements);
+
+/// Why a candidate is validated; earlier variants go first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Purpose {
+    Dispute,
+    Approval,
+    Backing,
+}
+
+/// The result of checking a candidate.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Validity {
+    /// The data has the descriptor's hashes, and executing it gives the receipt's commitments.
+    Valid,
+    /// Every honest node finds the same.
+    Invalid(String),
+    /// Missing code or a local fault. It is no reason to vote.
+    CouldNotCheck(String),
+}
+
+#[derive(Debug)]
+#[non_exhaustive]
+pub enum ValidationMessage {
+    /// Does not check the erasure root: storing and recovering the data do.
+    Validate { receipt: Box<CandidateReceipt>, data: AvailableData, purpose: Purpose, reply: Reply<Validity> },
+}
+
+bus!(ValidationMessage, "candidate-validation");
+
+#[derive(Debug)]
+#[non_exhaustive]
+pub enum ApprovalMessage {
+    Gossip(Vec<Received<ApprovalGossip>>),
+    /// How many leading blocks of `chain`, oldest first, have all their candidates approved. An unknown block is
+    /// not approved.
+    ApprovedPrefix {
+        chain: Vec<BlockId>,
+        reply: Reply<usize>,
+    },
+    /// The approval votes that we hold for a candidate.
+    Votes {
+        candidate: CandidateHash,
+        reply: Reply<Vec<DisputeVote>>,
+    },
+}
+
+bus!(ApprovalMessage, "approval-voting", Drop: Gossip);
+
+#[derive(Debug)]
+#[non_exhaustive]
+pub enum DisputeMessage {
+    /// We found a candidate invalid: sign that vote and raise a dispute. `opposing` holds verified votes for the
+    /// candidate that may not be on chain, such as its seconder's.
+    FoundInvalid {
+        receipt: Box<CandidateReceipt>,
+        session: SessionIndex,
+        core: CoreIndex,
+        opposing: Vec<DisputeVote>,
+    },
+    DisputeRequest(Incoming<SendDispute>),
+    /// How many leading blocks of `chain`, oldest first, include no candidate whose dispute is open or lost.
+    UndisputedPrefix {
+        chain: Vec<BlockId>,
+        reply: Reply<usize>,
+    },
+    /// The votes that the chain up to `parent` lacks.
+    VotesForBlock {
+        parent: Hash,
+        reply: Reply<Vec<DisputeStatementSet>>,
+    },
+}
+
+bus!(DisputeMessage, "dispute-coordinator", Drop: DisputeRequest);

@@ -1,0 +1,123 @@
+//! Requests, each with the type of its response.
+
+use super::Advertisement;
+use baton_primitives::{
+    Block, BlockId, Hash, SessionIndex, ValidatorIndex,
+    grandpa::{Justification, RoundNumber, SetId, SignedVote},
+    parachain::{
+        AvailableData, CandidateHash, CandidateReceipt, CommittedReceipt, DisputeVote, ErasureChunk, Pov,
+    },
+};
+use parity_scale_codec::{Decode, Encode};
+
+/// A request, and the response that it expects.
+pub trait WireRequest: Into<Request> {
+    type Response: Encode + Decode + Send + 'static;
+}
+
+macro_rules! requests {
+    ($($variant:ident($request:ty) -> $response:ty;)*) => {
+        #[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
+        #[non_exhaustive]
+        pub enum Request {
+            $($variant($request),)*
+        }
+
+        $(
+            impl From<$request> for Request {
+                fn from(request: $request) -> Self {
+                    Self::$variant(request)
+                }
+            }
+
+            impl WireRequest for $request {
+                type Response = $response;
+            }
+        )*
+    };
+}
+
+requests! {
+    Blocks(GetBlocks) -> Vec<JustifiedBlock>;
+    Justification(GetJustification) -> Option<Justification>;
+    CatchUp(GetCatchUp) -> Option<CompletedRound>;
+    Collation(GetCollation) -> Option<(CommittedReceipt, Pov)>;
+    Chunk(GetChunk) -> Option<ErasureChunk>;
+    AvailableData(GetAvailableData) -> Option<AvailableData>;
+    Dispute(SendDispute) -> DisputeReceipt;
+}
+
+/// The most blocks in one response.
+pub const MAX_BLOCKS_PER_RESPONSE: usize = 64;
+/// A response takes no further block once it has this many bytes.
+pub const BLOCKS_RESPONSE_TARGET_BYTES: usize = 4 * 1024 * 1024;
+/// The most blocks in a locator.
+pub const MAX_LOCATOR_BLOCKS: usize = 64;
+
+/// Asks for the chain towards `head`, oldest first, from after the highest `locator` block that is on it.
+#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
+pub struct GetBlocks {
+    pub head: Hash,
+    pub locator: Vec<BlockId>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
+pub struct JustifiedBlock {
+    pub block: Block,
+    pub justification: Option<Justification>,
+}
+
+/// Asks for the last justification that `set` has signed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
+pub struct GetJustification {
+    pub set: SetId,
+}
+
+/// Asks for the last round of `set` that the peer has completed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
+pub struct GetCatchUp {
+    pub set: SetId,
+}
+
+/// Enough votes to show that a round is over.
+#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
+pub struct CompletedRound {
+    pub round: RoundNumber,
+    /// All votes count from this block.
+    pub base: BlockId,
+    pub prevotes: Vec<SignedVote>,
+    pub precommits: Vec<SignedVote>,
+}
+
+/// Asks a collator for the block that it advertised.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
+pub struct GetCollation(pub Advertisement);
+
+/// Asks for the chunk that belongs to `validator`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
+pub struct GetChunk {
+    pub candidate: CandidateHash,
+    pub validator: ValidatorIndex,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
+pub struct GetAvailableData {
+    pub candidate: CandidateHash,
+}
+
+/// Tells a validator of a dispute, with a vote for each side. One of them is the sender's.
+#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
+pub struct SendDispute {
+    pub receipt: Box<CandidateReceipt>,
+    pub session: SessionIndex,
+    pub valid: DisputeVote,
+    pub invalid: DisputeVote,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
+pub enum DisputeReceipt {
+    /// The votes are stored, or will never be wanted.
+    Acknowledged,
+    /// Send them again later: the session is not known yet, or the voter's spam slots are full.
+    NotNow,
+}

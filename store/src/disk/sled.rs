@@ -1,0 +1,90 @@
+//! The production database.
+
+use super::{
+    Batch, Database, DiskError,
+    directory::{free_bytes, unless_missing},
+};
+use baton_primitives::Bytes;
+use parking_lot::Mutex;
+use std::{
+    collections::BTreeSet,
+    ffi::OsString,
+    fs::{self, File},
+    path::{Path, PathBuf},
+};
+
+const CACHE_BYTES: u64 = 8 * 1024 * 1024;
+/// sled can hang on a full disk, so writes stop while there is still this much room.
+const RESERVE_BYTES: u128 = 64 * 1024 * 1024;
+
+pub struct SledDatabase {
+    db: sled::Db,
+    path: PathBuf,
+    /// The files in which sled keeps large pages, as of the last flush.
+    synced_pages: Mutex<BTreeSet<OsString>>,
+}
+
+impl From<sled::Error> for DiskError {
+    fn from(error: sled::Error) -> Self {
+        match error {
+            sled::Error::Io(error) => error.into(),
+            other => Self::Corrupt(other.to_string()),
+        }
+    }
+}
+
+impl SledDatabase {
+    pub fn open(path: &Path) -> Result<Self, DiskError> {
+        fs::create_dir_all(path)?;
+        check_room(path)?;
+        let config = sled::Config::new().path(path).cache_capacity(CACHE_BYTES).mode(sled::Mode::LowSpace);
+        Ok(Self { db: config.open()?, path: path.into(), synced_pages: Mutex::default() })
+    }
+}
+
+fn check_room(path: &Path) -> Result<(), DiskError> {
+    if free_bytes(path)? < RESERVE_BYTES { Err(DiskError::Full) } else { Ok(()) }
+}
+
+impl Database for SledDatabase {
+    fn get(&self, key: &[u8]) -> Result<Option<Bytes>, DiskError> {
+        Ok(self.db.get(key)?.map(Bytes::from_owner))
+    }
+
+    fn scan(&self, prefix: &[u8]) -> Result<Vec<(Bytes, Bytes)>, DiskError> {
+        let entries = self.db.scan_prefix(prefix);
+        entries
+            .map(|entry| Ok(entry.map(|(key, value)| (Bytes::from_owner(key), Bytes::from_owner(value)))?))
+            .collect()
+    }
+
+    fn write(&self, batch: Batch) -> Result<(), DiskError> {
+        check_room(&self.path)?;
+        let mut writes = sled::Batch::default();
+        for (key, value) in batch.0 {
+            match value {
+                Some(value) => writes.insert(key, &*value),
+                None => writes.remove(key),
+            }
+        }
+        Ok(self.db.apply_batch(writes)?)
+    }
+
+    /// sled's own flush does not fsync on Linux, and leaves out large pages, so both are done here.
+    fn flush(&self) -> Result<(), DiskError> {
+        check_room(&self.path)?;
+        self.db.flush()?;
+        let mut synced = self.synced_pages.lock();
+        let folder = self.path.join("blobs");
+        let pages = fs::read_dir(&folder)?
+            .map(|entry| Ok(entry?.file_name()))
+            .collect::<std::io::Result<BTreeSet<_>>>()?;
+        let mut fresh = pages.difference(&synced).map(|page| folder.join(page)).peekable();
+        let folder_changed = fresh.peek().is_some();
+        for path in fresh.chain(folder_changed.then(|| folder.clone())) {
+            unless_missing(File::open(path).and_then(|file| file.sync_all()))?;
+        }
+        *synced = pages;
+        Ok(File::open(self.path.join("db"))?.sync_data()?)
+    }
+}

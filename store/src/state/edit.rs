@@ -1,0 +1,165 @@
+//! Applies sorted changes to a stored trie in one pass, opening only the nodes on their paths.
+
+use super::{StateChanges, StateStore, read::decode};
+use baton_primitives::{
+    Bytes, Hash,
+    state::StateError,
+    trie::{self, Child, Layout, Node, Value},
+};
+
+/// A key in nibbles, and its new value.
+type Change = (Vec<u8>, Option<Bytes>);
+
+/// A child or a value as its node refers to it.
+enum Link {
+    Inline(Bytes),
+    Hashed(Hash),
+}
+
+/// A node that has been taken out of the trie to be changed.
+#[derive(Default)]
+struct Open {
+    partial: Vec<u8>,
+    value: Option<Link>,
+    children: [Option<Subtree>; 16],
+}
+
+enum Subtree {
+    Untouched(Link),
+    Open(Box<Open>),
+}
+
+pub(super) struct Editor<'a> {
+    pub(super) store: &'a StateStore,
+    pub(super) layout: Layout,
+    pub(super) changes: &'a mut StateChanges,
+}
+
+impl Editor<'_> {
+    /// The root after `entries`, which are sorted by key.
+    pub(super) fn apply<'k>(
+        &mut self,
+        root: Hash,
+        entries: impl Iterator<Item = (&'k [u8], Option<Bytes>)>,
+    ) -> Result<Hash, StateError> {
+        let entries: Vec<Change> = entries.map(|(key, value)| (trie::nibbles(key), value)).collect();
+        if entries.is_empty() {
+            return Ok(root);
+        }
+        let tree = (root != trie::empty_root()).then_some(Subtree::Untouched(Link::Hashed(root)));
+        Ok(match self.update(tree, &entries, 0)? {
+            Some(node) => {
+                let encoded = self.encode(*node);
+                self.changes.add(encoded)
+            }
+            None => trie::empty_root(),
+        })
+    }
+
+    fn open(&mut self, tree: Subtree) -> Result<Box<Open>, StateError> {
+        let encoded = match tree {
+            Subtree::Open(node) => return Ok(node),
+            Subtree::Untouched(Link::Inline(encoded)) => encoded,
+            Subtree::Untouched(Link::Hashed(hash)) => {
+                self.changes.remove(hash);
+                self.store.node(&hash)?
+            }
+        };
+        let node = decode(&encoded)?;
+        let value = node.value.map(|value| match value {
+            Value::Inline(value) => Link::Inline(encoded.slice_ref(value)),
+            Value::Hashed(hash) => Link::Hashed(hash),
+        });
+        let children = node.children.map(|child| {
+            Some(Subtree::Untouched(match child? {
+                Child::Inline(node) => Link::Inline(encoded.slice_ref(node)),
+                Child::Hashed(hash) => Link::Hashed(hash),
+            }))
+        });
+        Ok(Box::new(Open { partial: node.partial, value, children }))
+    }
+
+    /// `changes` is not empty, and all its keys lead to `tree` with their first `depth` nibbles.
+    fn update(
+        &mut self,
+        tree: Option<Subtree>,
+        changes: &[Change],
+        depth: usize,
+    ) -> Result<Option<Box<Open>>, StateError> {
+        let (first, last) = (&changes[0].0[depth..], &changes[changes.len() - 1].0[depth..]);
+        let shared = &first[..common_len(first, last)];
+        let mut node = match tree {
+            Some(tree) => fork_after(self.open(tree)?, shared),
+            None => Box::new(Open { partial: shared.to_vec(), ..Open::default() }),
+        };
+        let end = depth + node.partial.len();
+        let mut below = changes;
+        if let [(key, value), rest @ ..] = changes
+            && key.len() == end
+        {
+            below = rest;
+            if let Some(Link::Hashed(old)) = node.value {
+                self.changes.remove(old);
+            }
+            node.value = value.clone().map(|value| {
+                if self.layout.hashes_value(value.len()) {
+                    Link::Hashed(self.changes.add(value))
+                } else {
+                    Link::Inline(value)
+                }
+            });
+        }
+        for group in below.chunk_by(|a, b| a.0[end] == b.0[end]) {
+            let child = &mut node.children[usize::from(group[0].0[end])];
+            *child = self.update(child.take(), group, end + 1)?.map(Subtree::Open);
+        }
+        self.collapse(node)
+    }
+
+    /// A node without a value needs two children: with one it merges into that child, and with none it goes.
+    fn collapse(&mut self, mut node: Box<Open>) -> Result<Option<Box<Open>>, StateError> {
+        if node.value.is_some() || node.children.iter().flatten().count() > 1 {
+            return Ok(Some(node));
+        }
+        let only = (0u8..).zip(&mut node.children).find_map(|(nibble, child)| Some((nibble, child.take()?)));
+        let Some((nibble, child)) = only else { return Ok(None) };
+        let mut child = self.open(child)?;
+        child.partial = [&node.partial[..], &[nibble], &child.partial].concat();
+        Ok(Some(child))
+    }
+
+    fn encode(&mut self, node: Open) -> Bytes {
+        let links = node.children.map(|child| {
+            Some(match child? {
+                Subtree::Untouched(link) => link,
+                Subtree::Open(child) => match self.encode(*child) {
+                    short if short.len() < 32 => Link::Inline(short),
+                    long => Link::Hashed(self.changes.add(long)),
+                },
+            })
+        });
+        let children = links.each_ref().map(|link| match link.as_ref()? {
+            Link::Inline(node) => Some(Child::Inline(node)),
+            Link::Hashed(hash) => Some(Child::Hashed(*hash)),
+        });
+        let value = node.value.as_ref().map(|link| match link {
+            Link::Inline(value) => Value::Inline(value),
+            Link::Hashed(hash) => Value::Hashed(*hash),
+        });
+        Node { partial: node.partial, value, children }.encode().into()
+    }
+}
+
+fn common_len(a: &[u8], b: &[u8]) -> usize {
+    a.iter().zip(b).take_while(|(a, b)| a == b).count()
+}
+
+/// Puts a branch above `node` where its partial key leaves `path`, if it does.
+fn fork_after(mut node: Box<Open>, path: &[u8]) -> Box<Open> {
+    let common = common_len(&node.partial, path);
+    let Some(&nibble) = node.partial.get(common) else { return node };
+    let mut branch = Box::new(Open { partial: path[..common].to_vec(), ..Open::default() });
+    node.partial.drain(..=common);
+    branch.children[usize::from(nibble)] = Some(Subtree::Open(node));
+    branch
+}
