@@ -11,7 +11,7 @@ mod peer;
 mod repair;
 mod store;
 #[cfg(test)]
-mod tests;
+pub(crate) mod tests;
 
 pub(crate) use grid::Grid;
 
