@@ -16,6 +16,8 @@ pub(crate) const SEND_QUEUE_BYTES: usize = 2 * MIB;
 pub(crate) const RECEIVE_QUEUE_BYTES: usize = 256 * 1024;
 /// Per peer: responses that it has not yet acknowledged.
 pub(crate) const UNSENT_RESPONSE_BYTES: usize = 64 * MIB;
+/// Per peer: its part of the pool for responses being read.
+pub(crate) const UNREAD_RESPONSE_BYTES: usize = 16 * MIB;
 /// Per peer, protocol and direction.
 pub(crate) const CONCURRENT_REQUESTS: usize = 16;
 /// Per peer: large messages written at once. They can fill only this many stream windows, which leaves the rest of
@@ -29,7 +31,7 @@ pub(crate) const CONNECTIONS_PER_ADDRESS: usize = 64;
 pub(crate) const VIOLATIONS_PER_CONNECTION: u32 = 16;
 /// How long a request may wait for its answer to be given and taken.
 pub(crate) const RESPONSE_DEADLINE: Duration = Duration::from_secs(60);
-const STREAM_WINDOW_BYTES: u32 = MIB as u32;
+pub(crate) const STREAM_WINDOW_BYTES: u32 = MIB as u32;
 const CONNECTION_WINDOW_BYTES: u32 = 8 * STREAM_WINDOW_BYTES;
 
 #[derive(Clone)]

@@ -167,7 +167,11 @@ impl Node {
         };
         let violation = match theirs {
             Ok(theirs) => {
-                return Some(Greeted { peer, connection, rank: Rank::new(&ours, &theirs, self.local < peer) });
+                return Some(Greeted {
+                    peer,
+                    connection,
+                    rank: Rank::new(&ours, &theirs, self.local < peer),
+                });
             }
             Err(ReadFailure::Violation(violation)) => violation,
             // A close can overtake the hello, so its code tells the cause too.

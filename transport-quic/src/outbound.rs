@@ -3,7 +3,7 @@
 use crate::{
     ProtocolId, ProtocolKind, RequestError, SendError, Violation,
     budget::Share,
-    config::SMALL_MESSAGE_BYTES,
+    config::{SMALL_MESSAGE_BYTES, STREAM_WINDOW_BYTES},
     frame::{Priority, ReadFailure, Writer, read_body, read_length},
     session::Session,
 };
@@ -92,10 +92,12 @@ pub(crate) async fn request(
 
     let deadline = session.commons.config.stall_timeout;
     let length = read_length(&mut receive, max_response_bytes, deadline).await.map_err(failed)?;
-    let _room = if length > SMALL_MESSAGE_BYTES {
-        session.commons.responses.take(length).await
+    // What fits a stream's window is in memory whether we read it or not, and unread it would use up the
+    // connection's window. So only larger responses wait for room.
+    let _room = if length > STREAM_WINDOW_BYTES as usize {
+        [session.unread_responses.take(length).await, session.commons.responses.take(length).await]
     } else {
-        Share::default()
+        Default::default()
     };
     read_body(&mut receive, length).await.map_err(failed)
 }

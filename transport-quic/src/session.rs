@@ -5,7 +5,7 @@ use crate::{
     budget::{Budget, Share},
     config::{
         CONCURRENT_REQUESTS, CONCURRENT_TRANSFERS, Config, RECEIVE_QUEUE_BYTES, SEND_QUEUE_BYTES,
-        UNSENT_RESPONSE_BYTES, VIOLATIONS_PER_CONNECTION,
+        UNREAD_RESPONSE_BYTES, UNSENT_RESPONSE_BYTES, VIOLATIONS_PER_CONNECTION,
     },
     hello::{Farewell, Rank},
     inbound,
@@ -62,6 +62,7 @@ pub(crate) struct Session {
     pub(crate) lanes: BTreeMap<ProtocolId, Lane>,
     pub(crate) transfers: Budget,
     pub(crate) unsent_responses: Budget,
+    pub(crate) unread_responses: Budget,
     violations: AtomicU32,
 }
 
@@ -100,6 +101,7 @@ impl Session {
             lanes,
             transfers: Budget::new(CONCURRENT_TRANSFERS),
             unsent_responses: Budget::new(UNSENT_RESPONSE_BYTES),
+            unread_responses: Budget::new(UNREAD_RESPONSE_BYTES),
             violations: AtomicU32::new(0),
         };
         (Arc::new(session), writers)

@@ -162,3 +162,20 @@ async fn an_oversized_or_short_response_is_an_error() {
         assert_eq!(response.await, Err(RequestError::BadResponse));
     }
 }
+
+#[tokio::test]
+async fn a_peer_that_promises_large_responses_and_stalls_holds_up_nobody_else() {
+    let (mut node, raw) = intrude(config(1)).await;
+    let mut stalled = Vec::new();
+    for _ in 0..crate::config::CONCURRENT_REQUESTS {
+        let response = node.link.transport.request(id(RAW), FETCH, "give".into(), 2 * PATIENCE);
+        let (mut send, receive) = raw.accept_bi().await.unwrap();
+        send.write_all(&header(FETCH, MAX_RESPONSE_BYTES)[1..]).await.unwrap();
+        stalled.push((response, send, receive));
+    }
+    let mut honest = Peer::start(config(2));
+    honest.connect(&mut node).await;
+    let response = node.fetch(&honest);
+    honest.request().await.1.send(vec![1; MAX_RESPONSE_BYTES].into()).unwrap();
+    assert_eq!(response.await.unwrap().len(), MAX_RESPONSE_BYTES);
+}
