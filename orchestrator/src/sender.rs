@@ -9,6 +9,7 @@ use baton_messages::{
     Bus, NetworkMessage, PeerFault, PeerId, Recipient, Reply, RequestError, wire::WireRequest,
 };
 use baton_primitives::codec;
+use futures::future::BoxFuture;
 use std::{sync::Arc, time::Duration};
 
 /// No answer came: the deadline passed, or the subsystem dropped the question. The fault is ours and may pass.
@@ -38,18 +39,15 @@ impl<M: Bus> Sender<M> {
     }
 
     /// Sends a question now, and returns the answer to come.
-    pub fn ask<T, F>(
+    pub fn ask<T: Send + 'static>(
         &self,
         timeout: Duration,
-        question: F,
-    ) -> impl Future<Output = Result<T, NoReply>> + use<M, T, F>
-    where
-        F: FnOnce(Reply<T>) -> M,
-    {
+        question: impl FnOnce(Reply<T>) -> M,
+    ) -> BoxFuture<'static, Result<T, NoReply>> {
         let (reply, answer) = Reply::channel();
         self.send(question(reply));
         let answer = self.clock.timeout(timeout, answer);
-        async move { answer.await.and_then(Result::ok).ok_or(NoReply { subsystem: M::SUBSYSTEM }) }
+        Box::pin(async move { answer.await.and_then(Result::ok).ok_or(NoReply { subsystem: M::SUBSYSTEM }) })
     }
 
     fn pass(&self, interceptors: &[Interceptor<M>], message: M, delay: Duration) -> Delivery {

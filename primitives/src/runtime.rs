@@ -175,13 +175,12 @@ pub trait AuthorityDiscoveryApi {
     fn discovery_keys(&self, state: &mut dyn State) -> Result<Vec<sr25519::Public>>;
 }
 
+/// A role, and the public key for it.
+pub type SessionKey = (KeyType, Vec<u8>);
+
 pub trait SessionKeys {
     /// Splits the bytes that a validator registers on chain into its keys; `None` if they are malformed.
-    fn decode_session_keys(
-        &self,
-        state: &mut dyn State,
-        encoded: &[u8],
-    ) -> Result<Option<Vec<(KeyType, Vec<u8>)>>>;
+    fn decode_session_keys(&self, state: &mut dyn State, encoded: &[u8]) -> Result<Option<Vec<SessionKey>>>;
 }
 
 /// How a pool should treat a valid transaction.

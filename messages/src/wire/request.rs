@@ -110,8 +110,8 @@ pub struct GetAvailableData {
 pub struct SendDispute {
     pub receipt: Box<CandidateReceipt>,
     pub session: SessionIndex,
-    pub valid: DisputeVote,
-    pub invalid: DisputeVote,
+    pub valid: Box<DisputeVote>,
+    pub invalid: Box<DisputeVote>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
