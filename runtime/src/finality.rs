@@ -19,18 +19,12 @@ const MAX_FORCED_DELAY_BLOCKS: BlockNumber = 10_000;
 
 pub(crate) const VOTERS: Value<AuthorityList> = Value::new("finality/voters");
 pub(crate) const SET_ID: Value<SetId> = Value::new("finality/set-id");
-const SETS: Map<SetId, Set> = Map::new("finality/sets/");
+/// For each set, the latest session whose validators are its voters. Ids are never reused, not even those of changes
+/// that a forced one overtakes: a node may have enacted those, and signed under them.
+const SETS: Map<SetId, SessionIndex> = Map::new("finality/sets/");
 const REQUESTED: Value<ForcedChange> = Value::new("finality/requested");
 /// The block that enacts the forced change under way.
 const FORCED_AT: Value<BlockNumber> = Value::new("finality/forced-at");
-
-#[derive(Encode, Decode)]
-struct Set {
-    /// The block whose finality brings the set in; zero if it needs none.
-    needs_finalized: BlockNumber,
-    /// The latest session whose validators are this set.
-    session: SessionIndex,
-}
 
 #[derive(Encode, Decode)]
 struct ForcedChange {
@@ -45,12 +39,12 @@ fn voters(seats: &[Seat]) -> AuthorityList {
 pub(crate) fn initialize(sink: &mut impl Sink, seats: &[Seat]) {
     VOTERS.put(sink, &voters(seats));
     SET_ID.put(sink, &SetId(0));
-    SETS.put(sink, &SetId(0), &Set { needs_finalized: 0, session: SessionIndex(0) });
+    SETS.put(sink, &SetId(0), &SessionIndex(0));
 }
 
 /// The latest session whose validators are the voters of `set`.
 pub(crate) fn session_of(state: &dyn State, set: SetId) -> Result<Option<SessionIndex>> {
-    Ok(SETS.get(state, &set)?.map(|set| set.session))
+    SETS.get(state, &set)
 }
 
 /// Has this block, `now`, announce a change to the session's validators that waits for no finality.
@@ -86,26 +80,20 @@ pub(crate) fn end_block(state: &mut dyn State, block: &mut Context, new_session:
     let next_authorities = voters(&ROSTERS.load(state, &session)?);
     let mut id = SET_ID.load(state)?;
     if requested.is_none() && next_authorities == VOTERS.load(state)? {
-        let set = Set { session, ..SETS.load(state, &id)? };
-        SETS.put(state, &id, &set);
+        SETS.put(state, &id, &session);
         return Ok(());
     }
     VOTERS.put(state, &next_authorities);
-    let (log, needs_finalized) = match requested {
-        None => (ConsensusLog::ScheduledChange(ScheduledChange { next_authorities, delay: 0 }), block.number),
+    let log = match requested {
+        None => ConsensusLog::ScheduledChange(ScheduledChange { next_authorities, delay: 0 }),
         Some(ForcedChange { delay, last_finalized }) => {
-            // Nodes never enact the changes that still wait for finality, so their ids are free again.
-            while SETS.load(state, &id)?.needs_finalized > last_finalized {
-                SETS.remove(state, &id);
-                id.0 -= 1;
-            }
             FORCED_AT.put(state, &block.number.saturating_add(delay));
-            (ConsensusLog::ForcedChange(last_finalized, ScheduledChange { next_authorities, delay }), 0)
+            ConsensusLog::ForcedChange(last_finalized, ScheduledChange { next_authorities, delay })
         }
     };
     id.0 += 1;
     SET_ID.put(state, &id);
-    SETS.put(state, &id, &Set { needs_finalized, session });
+    SETS.put(state, &id, &session);
     block.digest.push(log.to_item());
     Ok(())
 }

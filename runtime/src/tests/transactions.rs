@@ -177,9 +177,9 @@ fn a_forced_change_replaces_those_that_stalled_and_holds_back_later_ones() {
         changes(&chain.call(0, force.clone())),
         [ConsensusLog::ForcedChange(1, change_to(&[0, 1, 2, 3, 4], 2))]
     );
-    assert_eq!(finality::SET_ID.load(&chain.state), Ok(SetId(1)));
+    assert_eq!(finality::SET_ID.load(&chain.state), Ok(SetId(3)));
     chain.assert_call_refused(0, force, "under way");
     assert_eq!((changes(&chain.next_session()), changes(&chain.step())), (vec![], vec![]));
     assert_eq!(changes(&chain.step()), [ConsensusLog::ScheduledChange(change_to(&[0, 1, 2, 3], 0))]);
-    assert_eq!(finality::session_of(&chain.state, SetId(2)), Ok(Some(SessionIndex(4))));
+    assert_eq!(finality::session_of(&chain.state, SetId(4)), Ok(Some(SessionIndex(4))));
 }
