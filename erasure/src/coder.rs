@@ -136,6 +136,15 @@ fn choose<'a>(
 }
 
 impl Encoded {
+    /// Commits to `chunks` as they are, whether or not they encode anything. `None` unless they have one length.
+    pub fn from_chunks(chunks: &[Vec<u8>]) -> Option<Self> {
+        let chunk_len = chunks.first()?.len();
+        (chunk_len > 0 && chunks.iter().all(|chunk| chunk.len() == chunk_len)).then(|| {
+            let bytes = Bytes::from(chunks.concat());
+            Self { trie: ChunkTrie::new(bytes.chunks(chunk_len)), bytes, chunk_len }
+        })
+    }
+
     pub fn root(&self) -> Hash {
         self.trie.root()
     }

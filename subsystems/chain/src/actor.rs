@@ -1,0 +1,248 @@
+use crate::{
+    Ledger,
+    announcer::Announcer,
+    equivocations::Equivocations,
+    import::{Imports, Offered},
+    metrics::Metrics,
+    serve,
+};
+use actix::{Actor, ActorContext, Context, Handler};
+use baton_messages::{
+    AuthoringBase, ChainMessage, FinalityError, Finalized, Incoming, PoolMessage, Position, Reply,
+    RuntimeApiMessage, Signal, wire::GetBlocks,
+};
+use baton_orchestrator::{Alarm, Detach, Edges, Sender, SignalSender, Work};
+use baton_primitives::{
+    BlockId, Hash, Slot,
+    grandpa::{Justification, SetId},
+    runtime::Runtime,
+};
+use baton_store::DiskError;
+use std::{sync::Arc, time::Duration};
+
+/// The most blocks that one GRANDPA round may add, which bounds its work after a long stall.
+const MAX_VOTING_CHAIN: usize = 512;
+const MAX_CONCURRENT_BLOCK_REQUESTS: usize = 16;
+
+/// The buses that this subsystem sends on.
+pub struct Buses {
+    pub runtime: Sender<RuntimeApiMessage>,
+    pub pool: Sender<PoolMessage>,
+}
+
+pub struct Chain {
+    pub(crate) ledger: Ledger,
+    pub(crate) runtime: Arc<dyn Runtime>,
+    pub(crate) buses: Buses,
+    pub(crate) signals: SignalSender,
+    pub(crate) edges: Edges,
+    pub(crate) metrics: Metrics,
+    pub(crate) imports: Imports,
+    pub(crate) import_alarm: Alarm<Self>,
+    pub(crate) announcer: Announcer,
+    pub(crate) equivocations: Equivocations,
+    /// The slot in which this node started. A later block of ours that we did not author is another node's.
+    pub(crate) first_slot: Slot,
+    serving: usize,
+}
+
+impl Chain {
+    pub fn new(
+        ledger: Ledger,
+        runtime: Arc<dyn Runtime>,
+        buses: Buses,
+        signals: SignalSender,
+        edges: &Edges,
+    ) -> Self {
+        Self {
+            first_slot: Slot::at(edges.clock.now(), ledger.slot_duration()),
+            ledger,
+            runtime,
+            buses,
+            signals,
+            edges: edges.clone(),
+            metrics: Metrics::new(&edges.metrics),
+            imports: Imports::default(),
+            import_alarm: Alarm::new(&edges.clock, Self::import_early_blocks),
+            announcer: Announcer::default(),
+            equivocations: Equivocations::default(),
+            serving: 0,
+        }
+    }
+
+    /// After a failed write, memory is ahead of the disk, so nothing more may be written.
+    pub(crate) fn fail(&mut self, error: &DiskError, ctx: &mut Context<Self>) {
+        self.edges.fatal.raise(error);
+        self.imports = Imports::default();
+        ctx.terminate();
+    }
+
+    pub(crate) fn note_reverted(&mut self, blocks: Vec<Hash>) {
+        if !blocks.is_empty() {
+            tracing::warn!(blocks = blocks.len(), best = %self.ledger.tree.best().id, "Reverted a fork after a dispute");
+        }
+        self.metrics.reverted.inc_by(blocks.len() as u64);
+        self.metrics.show(self.ledger.status());
+        self.announcer.abandon(&blocks);
+    }
+
+    fn authoring_base(&self, slot: Slot) -> Option<AuthoringBase> {
+        let tree = &self.ledger.tree;
+        let parent = tree.ancestry(&tree.best().id.hash).find(|node| node.lineage.slot < slot)?;
+        Some(AuthoringBase {
+            parent: parent.header.clone(),
+            epoch: parent.lineage.epoch_of_child(slot, &self.ledger.babe),
+        })
+    }
+
+    /// Whether `block` is still to be finalized, if the set in office can do so.
+    fn awaits_finality(&self, block: BlockId) -> Result<bool, FinalityError> {
+        if block.number <= self.ledger.tree.root().id.number {
+            return Ok(false);
+        }
+        self.ledger
+            .tree
+            .get(&block.hash)
+            .filter(|node| node.id == block)
+            .ok_or(FinalityError::UnknownBlock)?;
+        if self.ledger.is_past_pending_change(&block.hash) {
+            Err(FinalityError::OutOfOrder)
+        } else {
+            Ok(true)
+        }
+    }
+
+    fn finalize(
+        &mut self,
+        set: SetId,
+        justification: &Justification,
+        ctx: &mut Context<Self>,
+    ) -> Result<(), FinalityError> {
+        if !self.awaits_finality(justification.target)? {
+            return Ok(());
+        }
+        if set != self.ledger.voters.id {
+            return Err(FinalityError::OutOfOrder);
+        }
+        match self.ledger.finalize(justification) {
+            Ok(finalized) => {
+                tracing::debug!(block = %finalized.block, "Finalized");
+                self.metrics.show(self.ledger.status());
+                self.signals.broadcast(Signal::BlockFinalized(Arc::new(finalized)));
+            }
+            Err(error) => self.fail(&error, ctx),
+        }
+        Ok(())
+    }
+
+    fn import_justification(
+        &mut self,
+        justification: Box<Justification>,
+        reply: Reply<Result<(), FinalityError>>,
+        ctx: &mut Context<Self>,
+    ) {
+        match self.awaits_finality(justification.target) {
+            Ok(true) => {}
+            settled => return reply.send(settled.map(drop)),
+        }
+        let (set, voters) = (self.ledger.voters.id, self.ledger.voters.clone());
+        let verify = move || justification.verify(voters.id, &voters.set).map(|()| justification);
+        ctx.detach(self.edges.compute.run(Work::Signatures, verify), move |chain, verified, ctx| {
+            match verified {
+                Ok(Ok(justification)) => reply.send(chain.finalize(set, &justification, ctx)),
+                Ok(Err(error)) => reply.send(Err(FinalityError::Invalid(error.to_string()))),
+                Err(_) => {}
+            }
+        });
+    }
+
+    fn serve_blocks(
+        &mut self,
+        incoming: Incoming<GetBlocks>,
+        ctx: &mut Context<Self>,
+    ) -> Result<(), DiskError> {
+        if self.serving >= MAX_CONCURRENT_BLOCK_REQUESTS {
+            return Ok(());
+        }
+        let (hashes, blocks) = (self.ledger.blocks_to_serve(&incoming.request)?, self.ledger.blocks.clone());
+        let respond =
+            move || serve::read_blocks(&blocks, &hashes).map(|response| incoming.respond(&response));
+        self.serving += 1;
+        ctx.detach(self.edges.compute.run(Work::Disk, respond), |chain, served, _| {
+            chain.serving -= 1;
+            if let Ok(Err(error)) = served {
+                tracing::warn!("Cannot serve blocks: {error}");
+            }
+        });
+        Ok(())
+    }
+
+    fn dispatch(&mut self, message: ChainMessage, ctx: &mut Context<Self>) -> Result<(), DiskError> {
+        match message {
+            ChainMessage::Import { block, origin, reply } => {
+                self.offer(Offered { block, origin, reply, early_by: Duration::ZERO }, ctx);
+            }
+            ChainMessage::Build { request, reply } => self.build(*request, reply, ctx),
+            ChainMessage::AuthoringBase { slot, reply } => {
+                if let Some(base) = self.authoring_base(slot) {
+                    reply.send(base);
+                }
+            }
+            ChainMessage::VotingChain { set, base, reply } => {
+                let limit = if set == self.ledger.voters.id { MAX_VOTING_CHAIN } else { 0 };
+                reply.send(self.ledger.tree.voting_chain(base, set, limit));
+            }
+            ChainMessage::Finalize { set, justification } => {
+                if let Err(error) = self.finalize(set, &justification, ctx) {
+                    tracing::warn!(block = %justification.target, "Cannot finalize what the voters decided: {error}");
+                }
+            }
+            ChainMessage::ImportJustification { justification, reply } => {
+                self.import_justification(justification, reply, ctx)
+            }
+            ChainMessage::Revert(blocks) => {
+                let reverted = self.ledger.revert(&blocks)?;
+                self.note_reverted(reverted);
+            }
+            ChainMessage::Position(reply) => {
+                reply.send(Position { status: self.ledger.status(), locator: self.ledger.locator() })
+            }
+            ChainMessage::BlocksRequest(incoming) => self.serve_blocks(incoming, ctx)?,
+            ChainMessage::JustificationRequest(incoming) => {
+                let justification = self.ledger.last_justification(incoming.request.set)?;
+                incoming.respond(&justification);
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+}
+
+impl Actor for Chain {
+    type Context = Context<Self>;
+
+    fn started(&mut self, ctx: &mut Context<Self>) {
+        let (block, voters) = (self.ledger.tree.root().id, self.ledger.voters.clone());
+        self.metrics.show(self.ledger.status());
+        let finalized = Finalized { block, newly_final: Vec::new(), discarded: Vec::new(), voters };
+        self.signals.broadcast(Signal::BlockFinalized(Arc::new(finalized)));
+        let stored: Vec<_> = self.ledger.tree.subtree(&block.hash).iter().map(|node| node.id.hash).collect();
+        stored.into_iter().for_each(|block| self.announce(block, ctx));
+    }
+}
+
+impl Handler<ChainMessage> for Chain {
+    type Result = ();
+
+    fn handle(&mut self, message: ChainMessage, ctx: &mut Context<Self>) {
+        if let Err(error) = self.dispatch(message, ctx) {
+            self.fail(&error, ctx);
+        }
+    }
+}
+
+impl Handler<Signal> for Chain {
+    type Result = ();
+
+    fn handle(&mut self, _: Signal, _: &mut Context<Self>) {}
+}

@@ -1,0 +1,193 @@
+//! The last finalized block and all its descendants, with fork choice over them.
+
+use crate::lineage::{Lineage, SetChange};
+use baton_primitives::{BlockId, BlockNumber, Hash, Header, grandpa::SetId};
+use std::{cmp::Reverse, collections::BTreeMap};
+
+#[derive(Clone, Debug)]
+pub(crate) struct Node {
+    pub(crate) id: BlockId,
+    pub(crate) header: Header,
+    pub(crate) lineage: Lineage,
+    /// A lost dispute rules out this very block.
+    pub(crate) reverted: bool,
+    /// Neither it nor an unfinalized ancestor is reverted.
+    pub(crate) viable: bool,
+    pub(crate) children: Vec<Hash>,
+}
+
+impl Node {
+    pub(crate) fn new(header: Header, lineage: Lineage, reverted: bool) -> Self {
+        Self { id: header.id(), header, lineage, reverted, viable: true, children: Vec::new() }
+    }
+
+    /// The change that this block enacts, unless set `current` has already overtaken it.
+    pub(crate) fn enacts(&self, current: SetId) -> Option<&SetChange> {
+        self.lineage.change.as_deref().filter(|change| change.at == self.id.number && change.id > current)
+    }
+
+    /// Most primaries, then longest. The hash breaks ties, so that all nodes choose alike.
+    fn rank(&self) -> (u64, BlockNumber, Reverse<Hash>) {
+        (self.lineage.weight, self.id.number, Reverse(self.id.hash))
+    }
+}
+
+/// What finalization took out of the tree.
+pub(crate) struct Pruned {
+    /// The old root and the newly final blocks, without the new root.
+    pub(crate) ancestors: Vec<Node>,
+    pub(crate) discarded: Vec<Node>,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Tree {
+    nodes: BTreeMap<Hash, Node>,
+    /// From the root to the best block.
+    best_chain: Vec<BlockId>,
+}
+
+impl Tree {
+    pub(crate) fn new(root: Node) -> Self {
+        Self { best_chain: vec![root.id], nodes: BTreeMap::from([(root.id.hash, root)]) }
+    }
+
+    pub(crate) fn get(&self, block: &Hash) -> Option<&Node> {
+        self.nodes.get(block)
+    }
+
+    pub(crate) fn nodes(&self) -> impl Iterator<Item = &Node> {
+        self.nodes.values()
+    }
+
+    pub(crate) fn root(&self) -> &Node {
+        &self.nodes[&self.best_chain[0].hash]
+    }
+
+    pub(crate) fn best(&self) -> &Node {
+        &self.nodes[&self.best_chain[self.best_chain.len() - 1].hash]
+    }
+
+    /// From the root to the best block.
+    pub(crate) fn best_chain(&self) -> &[BlockId] {
+        &self.best_chain
+    }
+
+    /// A block and its ancestors, down to the root.
+    pub(crate) fn ancestry(&self, block: &Hash) -> impl Iterator<Item = &Node> {
+        std::iter::successors(self.get(block), |node| self.get(&node.header.parent_hash))
+    }
+
+    /// A block and its descendants, parents first.
+    pub(crate) fn subtree(&self, block: &Hash) -> Vec<&Node> {
+        let mut found: Vec<_> = self.get(block).into_iter().collect();
+        let mut next = 0;
+        while let Some(&node) = found.get(next) {
+            found.extend(node.children.iter().filter_map(|child| self.get(child)));
+            next += 1;
+        }
+        found
+    }
+
+    /// Does nothing unless the parent is in the tree.
+    pub(crate) fn insert(&mut self, mut node: Node) {
+        let Some(parent) = self.nodes.get_mut(&node.header.parent_hash) else { return };
+        parent.children.push(node.id.hash);
+        node.viable = parent.viable && !node.reverted;
+        let (hash, better) = (node.id.hash, node.viable && node.rank() > self.best().rank());
+        self.nodes.insert(hash, node);
+        if better {
+            self.make_best(&hash);
+        }
+    }
+
+    /// Returns whether that changed anything. Finalized blocks cannot be reverted.
+    pub(crate) fn revert(&mut self, block: &Hash) -> bool {
+        let root = self.root().id;
+        let Some(node) = self.nodes.get_mut(block).filter(|node| node.id != root && !node.reverted) else {
+            return false;
+        };
+        node.reverted = true;
+        self.choose_again(root);
+        true
+    }
+
+    /// Makes `block`, which must be in the tree, the root.
+    pub(crate) fn finalize(&mut self, block: BlockId) -> Pruned {
+        let mut path: Vec<_> = self.ancestry(&block.hash).map(|node| node.id.hash).collect();
+        path.reverse();
+        let mut pruned = Pruned { ancestors: Vec::new(), discarded: Vec::new() };
+        for &[parent, child] in path.array_windows() {
+            let Some(parent) = self.nodes.remove(&parent) else { continue };
+            let mut doomed: Vec<_> =
+                parent.children.iter().copied().filter(|sibling| *sibling != child).collect();
+            while let Some(node) = doomed.pop().and_then(|hash| self.nodes.remove(&hash)) {
+                doomed.extend(&node.children);
+                pruned.discarded.push(node);
+            }
+            pruned.ancestors.push(parent);
+        }
+        match self.best_chain.iter().position(|id| *id == block) {
+            Some(position) => drop(self.best_chain.drain(..position)),
+            None => self.choose_again(block),
+        }
+        pruned
+    }
+
+    /// Up to `limit` blocks after `base` towards its best viable descendant, ending at the first block that
+    /// enacts a change of set `current`.
+    pub(crate) fn voting_chain(&self, base: BlockId, current: SetId, limit: usize) -> Vec<BlockId> {
+        let fork: Vec<_>;
+        let from_base = match self.best_chain_position(base) {
+            Some(position) => &self.best_chain[position..],
+            None => {
+                let Some(head) = self.best_under(&base.hash) else { return Vec::new() };
+                let down = self.ancestry(&head).map(|node| node.id).take_while(|id| id.number >= base.number);
+                fork = down.collect::<Vec<_>>().into_iter().rev().collect();
+                &fork
+            }
+        };
+        let open = |[parent, _]: &&[BlockId; 2]| self.nodes[&parent.hash].enacts(current).is_none();
+        from_base.array_windows().take(limit).take_while(open).map(|[_, child]| *child).collect()
+    }
+
+    fn best_chain_position(&self, block: BlockId) -> Option<usize> {
+        let position = block.number.checked_sub(self.best_chain[0].number)? as usize;
+        (self.best_chain.get(position) == Some(&block)).then_some(position)
+    }
+
+    fn best_under(&self, block: &Hash) -> Option<Hash> {
+        self.subtree(block)
+            .into_iter()
+            .filter(|node| node.viable)
+            .max_by_key(|node| node.rank())
+            .map(|node| node.id.hash)
+    }
+
+    fn make_best(&mut self, block: &Hash) {
+        let ids = self.ancestry(block).map(|node| node.id);
+        let fresh: Vec<_> = ids.take_while(|id| self.best_chain_position(*id).is_none()).collect();
+        if let Some(lowest) = fresh.last() {
+            self.best_chain.truncate((lowest.number - self.best_chain[0].number) as usize);
+            self.best_chain.extend(fresh.into_iter().rev());
+        }
+    }
+
+    /// Works out viability and the best block afresh. Finality overrides a revert, so the root is viable.
+    fn choose_again(&mut self, root: BlockId) {
+        let order: Vec<_> =
+            self.subtree(&root.hash).iter().map(|node| (node.id, node.header.parent_hash)).collect();
+        for (block, parent) in order {
+            let parent_viable = self.get(&parent).is_some_and(|parent| parent.viable);
+            if let Some(node) = self.nodes.get_mut(&block.hash) {
+                node.viable = block == root || (parent_viable && !node.reverted);
+            }
+        }
+        self.best_chain = vec![root];
+        if let Some(best) = self.best_under(&root.hash) {
+            self.make_best(&best);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests;

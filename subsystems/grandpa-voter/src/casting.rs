@@ -1,0 +1,205 @@
+//! Finding what to vote for, and casting the vote.
+
+use crate::{Buses, GrandpaVoter, voter::Due};
+use actix::Context;
+use baton_messages::{
+    ApprovalMessage, ChainMessage, DisputeMessage, NetworkMessage,
+    wire::{Gossip, GrandpaVote},
+};
+use baton_orchestrator::Detach;
+use baton_primitives::{
+    BlockId, codec,
+    crypto::ed25519::Pair,
+    grandpa::{SetId, Vote, VoteKind},
+};
+use baton_store::{Duty, Refusal};
+use parity_scale_codec::Encode;
+use std::{sync::Arc, time::Duration};
+
+/// The state of the search for a block to prevote. Its answer is used at once or not at all, so a vote never
+/// rests on an old view of the disputes.
+#[derive(Default)]
+pub(crate) struct Search {
+    running: bool,
+    /// Something changed since the last search began.
+    stale: bool,
+    /// The last answer said to wait, before others began to vote.
+    unpressed: bool,
+}
+
+impl Search {
+    pub(crate) fn invalidate(&mut self) {
+        self.stale = true;
+    }
+}
+
+/// How far the chain after a base may be voted for.
+struct Votable {
+    target: BlockId,
+    unapproved: usize,
+    disputed: usize,
+}
+
+/// A neighbour that does not answer clears nothing.
+async fn find_votable(buses: Buses, set: SetId, base: BlockId, patience: Duration) -> Votable {
+    let mut chain = buses
+        .chain
+        .ask(patience, |reply| ChainMessage::VotingChain { set, base, reply })
+        .await
+        .unwrap_or_default();
+    let known = chain.len();
+    if !chain.is_empty() {
+        let approved = buses
+            .approvals
+            .ask(patience, |reply| ApprovalMessage::ApprovedPrefix { chain: chain.clone(), reply });
+        chain.truncate(approved.await.unwrap_or(0));
+    }
+    let approved = chain.len();
+    if !chain.is_empty() {
+        let undisputed = buses
+            .disputes
+            .ask(patience, |reply| DisputeMessage::UndisputedPrefix { chain: chain.clone(), reply });
+        chain.truncate(undisputed.await.unwrap_or(0));
+    }
+    Votable {
+        target: chain.last().copied().unwrap_or(base),
+        unapproved: known - approved,
+        disputed: approved - chain.len(),
+    }
+}
+
+impl GrandpaVoter {
+    /// Something has changed that may give us more to vote for.
+    pub(crate) fn reconsider(&mut self, ctx: &mut Context<Self>) {
+        self.search.invalidate();
+        self.progress(ctx);
+    }
+
+    /// Takes every step that is due.
+    pub(crate) fn progress(&mut self, ctx: &mut Context<Self>) {
+        let now = self.edges.clock.uptime();
+        let Some(voter) = &self.voter else { return };
+        if voter.current.state().completable {
+            // Others may need our votes to get as far, and there is no time to look for a better block.
+            self.cast(VoteKind::Prevote, self.floor(), ctx);
+        }
+        match self.voter.as_ref().and_then(|voter| voter.precommit_due(now)) {
+            Some((ghost, Due::Now)) => self.cast(VoteKind::Precommit, ghost, ctx),
+            Some((_, Due::At(time))) => self.alarm.ring_within(time - now, ctx),
+            None => {}
+        }
+        self.commit();
+        if let Some(voter) = self.voter.as_mut().filter(|voter| voter.is_over()) {
+            voter.enter_after(voter.number, None, now);
+            self.begin_round();
+        }
+        self.propose(ctx);
+        self.search_for_prevote(ctx);
+    }
+
+    /// The least that our prevote must contain.
+    fn floor(&self) -> BlockId {
+        let base = self.voter.as_ref().map(|voter| voter.prevote_base());
+        base.filter(|base| base.number > self.finalized.number).unwrap_or(self.finalized)
+    }
+
+    fn propose(&mut self, ctx: &mut Context<Self>) {
+        let Some(voter) =
+            self.voter.as_ref().filter(|voter| self.edges.keystore.grandpa(&voter.primary()).is_some())
+        else {
+            return;
+        };
+        let estimate = voter.last_estimate();
+        if estimate != voter.current.base() && !voter.is_done(VoteKind::Prevote) {
+            self.cast(VoteKind::PrimaryProposal, estimate, ctx);
+        }
+    }
+
+    fn search_for_prevote(&mut self, ctx: &mut Context<Self>) {
+        let (now, base) = (self.edges.clock.uptime(), self.floor());
+        let Some(voter) = &mut self.voter else { return };
+        let newly_pressed = self.search.unpressed && voter.pressed_since(now).is_some();
+        if self.search.running || !(self.search.stale || newly_pressed) {
+            return;
+        }
+        self.search = Search { running: true, stale: false, unpressed: false };
+        let (set, round) = (voter.set, voter.number);
+        ctx.detach(
+            find_votable(self.buses.clone(), set, base, self.slot_duration),
+            move |actor, votable, ctx| {
+                actor.search.running = false;
+                actor.metrics.approval_lag.set(votable.unapproved as i64);
+                actor.metrics.dispute_lag.set(votable.disputed as i64);
+                let (now, still_valid) = (actor.edges.clock.uptime(), actor.floor() == base);
+                match actor
+                    .voter
+                    .as_mut()
+                    .filter(|voter| still_valid && (voter.set, voter.number) == (set, round))
+                {
+                    None => actor.search.invalidate(),
+                    Some(voter) if voter.is_done(VoteKind::Prevote) => {}
+                    Some(voter) => match voter.prevote_due(votable.target, actor.finalized, now) {
+                        Due::Now => actor.cast(VoteKind::Prevote, votable.target, ctx),
+                        Due::At(time) => {
+                            actor.search.unpressed = voter.pressed_since(now).is_none();
+                            actor.alarm.ring_within(time - now, ctx);
+                        }
+                    },
+                }
+                actor.progress(ctx);
+            },
+        );
+    }
+
+    pub(crate) fn our_key(&self) -> Option<Arc<Pair>> {
+        self.voter.as_ref()?.voters.voters().iter().find_map(|(key, _)| self.edges.keystore.grandpa(key))
+    }
+
+    /// Casts our vote for a step of the current round, unless we have. A vote that the signing record already
+    /// holds is sent again, whatever `target` is.
+    pub(crate) fn cast(&mut self, kind: VoteKind, target: BlockId, ctx: &mut Context<Self>) {
+        let Some((set, round)) =
+            self.voter.as_ref().filter(|it| !it.is_done(kind)).map(|it| (it.set, it.number))
+        else {
+            return;
+        };
+        if let Some(pair) = self.our_key() {
+            let (key, duty) = (pair.public().0, Duty::Vote { set, round, kind });
+            let recorded =
+                self.edges.record.signed(key, duty).and_then(|content| codec::decode(&content).ok());
+            let target = recorded.unwrap_or(target);
+            match self
+                .make_durable(target)
+                .and_then(|()| self.edges.record.authorize(key, duty, &target.encode()))
+            {
+                Ok(()) => {
+                    let vote =
+                        GrandpaVote { set, round, kind, vote: Vote { kind, target }.sign(round, set, &pair) };
+                    self.import(vote, None);
+                    self.buses.network.send(NetworkMessage::Publish(vec![Gossip::Vote(vote)]));
+                    match kind {
+                        VoteKind::Prevote => self.metrics.prevotes.inc(),
+                        VoteKind::Precommit => self.metrics.precommits.inc(),
+                        VoteKind::PrimaryProposal => {}
+                    }
+                }
+                Err(Refusal::Listening) => return self.alarm.ring_within(self.slot_duration / 4, ctx),
+                Err(Refusal::Disk(error)) => self.edges.fatal.raise(error),
+                Err(refusal) => tracing::debug!(%round, "Not voting: {refusal}"),
+            }
+        }
+        if let Some(voter) = &mut self.voter {
+            voter.set_done(kind, self.edges.clock.uptime());
+        }
+    }
+
+    /// If every voter lost the block or the round that its vote rests on, no later round could complete.
+    fn make_durable(&mut self, target: BlockId) -> Result<(), Refusal> {
+        self.edges.record.may_sign()?;
+        if self.flushed.replace(target) == Some(target) {
+            Ok(())
+        } else {
+            self.edges.disk.db.flush().map_err(Refusal::Disk)
+        }
+    }
+}

@@ -1,0 +1,34 @@
+use baton_orchestrator::Metrics as Registry;
+use prometheus::{IntCounter, IntGauge};
+
+pub(crate) struct Metrics {
+    pub(crate) round: IntGauge,
+    pub(crate) prevotes: IntCounter,
+    pub(crate) precommits: IntCounter,
+    pub(crate) equivocations: IntCounter,
+    pub(crate) catch_ups: IntCounter,
+    pub(crate) approval_lag: IntGauge,
+    pub(crate) dispute_lag: IntGauge,
+}
+
+impl Metrics {
+    pub(crate) fn new(registry: &Registry) -> Self {
+        Self {
+            round: registry.gauge("substrate_finality_grandpa_round", "The highest completed GRANDPA round"),
+            prevotes: registry.counter("substrate_finality_grandpa_prevotes_total", "Prevotes that we cast"),
+            precommits: registry
+                .counter("substrate_finality_grandpa_precommits_total", "Precommits that we cast"),
+            equivocations: registry.counter("baton_grandpa_equivocations_total", "Double votes that we saw"),
+            catch_ups: registry
+                .counter("baton_grandpa_catch_ups_total", "Times that we skipped to a peer's round"),
+            approval_lag: registry.gauge(
+                "polkadot_parachain_approval_checking_finality_lag",
+                "Blocks that cannot be voted for because they await approval",
+            ),
+            dispute_lag: registry.gauge(
+                "polkadot_parachain_disputes_finality_lag",
+                "Approved blocks that cannot be voted for because of a dispute",
+            ),
+        }
+    }
+}
