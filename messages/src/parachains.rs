@@ -9,6 +9,7 @@ use baton_primitives::{
     BlockId, CoreIndex, Hash, SessionIndex,
     parachain::{
         AvailableData, BackedCandidate, CandidateHash, CandidateReceipt, DisputeStatementSet, DisputeVote,
+        ValidationCode,
     },
 };
 
@@ -58,9 +59,29 @@ pub enum Validity {
 pub enum ValidationMessage {
     /// Does not check the erasure root: storing and recovering the data do.
     Validate { receipt: Box<CandidateReceipt>, data: AvailableData, purpose: Purpose, reply: Reply<Validity> },
+    /// Whether code that no candidate uses yet compiles.
+    Precheck { code: ValidationCode, reply: Reply<Usability> },
 }
 
 bus!(ValidationMessage, "candidate-validation");
+
+/// The result of checking code alone.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Usability {
+    Usable,
+    /// No machine can use it, for this reason.
+    Unusable(String),
+    /// A local fault, which says nothing about the code.
+    CouldNotCheck(String),
+}
+
+/// The code pre-checker acts on signals alone.
+#[derive(Debug)]
+#[non_exhaustive]
+pub enum PrecheckerMessage {}
+
+bus!(PrecheckerMessage, "code-prechecker");
 
 #[derive(Debug)]
 #[non_exhaustive]

@@ -3,9 +3,10 @@
 use crate::{BlockContext, Reply, bus::bus};
 use baton_primitives::{
     Extrinsic, Hash, ParaId, SessionIndex,
+    crypto::sr25519::Signature,
     parachain::{
-        CandidateCommitments, CandidateHash, CodeHash, DisputeState, PersistedValidationData, Session,
-        ValidationCode,
+        CandidateCommitments, CandidateHash, CodeHash, DisputeState, PersistedValidationData,
+        PvfCheckStatement, Session, ValidationCode,
     },
     runtime::{Offence, RuntimeError, TransactionSource, ValidTransaction},
 };
@@ -57,6 +58,18 @@ pub enum RuntimeApiMessage {
     OffenceReport {
         at: Hash,
         offence: Offence,
+        reply: RuntimeReply<Option<Extrinsic>>,
+    },
+    /// New validation code that waits for the validators' votes.
+    PendingCode {
+        at: Hash,
+        reply: RuntimeReply<Vec<CodeHash>>,
+    },
+    /// The transaction that casts a vote on pending code.
+    CodeVote {
+        at: Hash,
+        statement: PvfCheckStatement,
+        signature: Signature,
         reply: RuntimeReply<Option<Extrinsic>>,
     },
 }

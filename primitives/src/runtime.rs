@@ -9,9 +9,9 @@ use crate::{
     crypto::{KeyType, sr25519},
     grandpa,
     parachain::{
-        CandidateCommitments, CandidateEvent, CandidateHash, CodeHash, CoreState, DisputeState,
+        CandidateCommitments, CandidateEvent, CandidateHash, CodeHash, CoreState, DisputeLoss, DisputeState,
         DoubleSeconding, GroupRotation, OccupiedCoreAssumption, OnChainVotes, ParachainsInherent,
-        PersistedValidationData, Session, ValidationCode,
+        PersistedValidationData, PvfCheckStatement, Session, ValidationCode,
     },
     state::{State, StateError},
     trie::Layout,
@@ -90,13 +90,14 @@ pub trait GrandpaApi {
     fn grandpa_authorities(&self, state: &mut dyn State) -> Result<grandpa::AuthorityList>;
 }
 
-/// Proof that a validator signed two conflicting things.
+/// Proof that a validator signed two conflicting things, or lost a dispute.
 #[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
 #[non_exhaustive]
 pub enum Offence {
     Babe(Box<babe::EquivocationProof>),
     Grandpa(Box<grandpa::EquivocationProof>),
     Backing(Box<DoubleSeconding>),
+    DisputeLost(Box<DisputeLoss>),
 }
 
 /// The reporting calls of `BabeApi` and `GrandpaApi`.
@@ -168,6 +169,26 @@ pub trait ParachainHost {
     fn disputes(&self, state: &mut dyn State) -> Result<Vec<(SessionIndex, CandidateHash, DisputeState)>>;
 
     fn disabled_validators(&self, state: &mut dyn State) -> Result<Vec<ValidatorIndex>>;
+
+    /// New code that waits for the validators' votes; none if the runtime takes code without a vote.
+    fn pvfs_require_precheck(&self, _state: &mut dyn State) -> Result<Vec<CodeHash>> {
+        Ok(Vec::new())
+    }
+
+    /// The unsigned transaction that casts a vote on new code.
+    fn pvf_check_transaction(
+        &self,
+        _state: &mut dyn State,
+        _statement: &PvfCheckStatement,
+        _signature: &sr25519::Signature,
+    ) -> Result<Option<Extrinsic>> {
+        Ok(None)
+    }
+
+    /// The slashes that wait for an [`Offence::DisputeLost`] report; none if the runtime needs no report.
+    fn unapplied_slashes(&self, _state: &mut dyn State) -> Result<Vec<DisputeLoss>> {
+        Ok(Vec::new())
+    }
 }
 
 pub trait AuthorityDiscoveryApi {

@@ -30,6 +30,15 @@ pub trait State: Send {
     /// The first key after `key`, changes included.
     fn next_key(&self, trie: Trie<'_>, key: &[u8]) -> Result<Option<Vec<u8>>, StateError>;
 
+    /// The first key at or after `key` that the block's state has, whatever was changed since. A runtime's limit
+    /// on removals counts these keys. The default suits a state that does not keep its changes apart.
+    fn stored_key_from(&self, trie: Trie<'_>, key: &[u8]) -> Result<Option<Vec<u8>>, StateError> {
+        if self.get(trie, key)?.is_some() { Ok(Some(key.to_vec())) } else { self.next_key(trie, key) }
+    }
+
+    /// Removes the values that were written under `prefix` since the block's state, and no others.
+    fn remove_written(&mut self, _trie: Trie<'_>, _prefix: &[u8]) {}
+
     /// Appends an encoded item to the SCALE list at `key` of the main trie. A value that is no list is replaced.
     fn append(&mut self, key: &[u8], item: &[u8]) -> Result<(), StateError>;
 

@@ -1,7 +1,7 @@
 //! ed25519 under the ZIP-215 rules, by which single and batch verification agree.
 
 use super::{SecretUri, UriError};
-use crate::{Hash, hash::fixed_bytes};
+use crate::hash::fixed_bytes;
 use ed25519_zebra::{SigningKey, VerificationKey, VerificationKeyBytes, batch};
 use zeroize::Zeroizing;
 
@@ -30,14 +30,7 @@ impl Pair {
     }
 
     pub fn from_uri(uri: &SecretUri) -> Result<Self, UriError> {
-        let mut seed = uri.seed.clone();
-        for junction in &uri.path {
-            if !junction.hard {
-                return Err(UriError::SoftJunction);
-            }
-            *seed = Hash::of_encoded(&("Ed25519HDKD", &*seed, junction.code)).0;
-        }
-        Ok(Self::from_seed(&seed))
+        Ok(Self::from_seed(&*uri.hashed_seed("Ed25519HDKD")?))
     }
 
     pub fn public(&self) -> Public {

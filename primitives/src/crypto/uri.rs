@@ -43,6 +43,20 @@ pub struct SecretUri {
     pub(super) path: Vec<Junction>,
 }
 
+impl SecretUri {
+    /// The seed at the end of the path, for the schemes that derive by hashing under their own `tag`.
+    pub fn hashed_seed(&self, tag: &str) -> Result<Zeroizing<[u8; 32]>, UriError> {
+        let mut seed = self.seed.clone();
+        for junction in &self.path {
+            if !junction.hard {
+                return Err(UriError::SoftJunction);
+            }
+            *seed = Hash::of_encoded(&(tag, &*seed, junction.code)).0;
+        }
+        Ok(seed)
+    }
+}
+
 impl FromStr for SecretUri {
     type Err = UriError;
 

@@ -121,3 +121,21 @@ pub struct DisputeState {
     pub start: BlockNumber,
     pub concluded_at: Option<BlockNumber>,
 }
+
+/// The side that a validator took in a dispute that it lost.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
+pub enum LosingSide {
+    BackedInvalid,
+    AgainstValid,
+    ApprovedInvalid,
+}
+
+/// A validator lost a dispute of a past session. The runtime slashes it once someone proves who owned its key.
+#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
+pub struct DisputeLoss {
+    pub session: SessionIndex,
+    pub candidate: CandidateHash,
+    pub side: LosingSide,
+    pub validator: ValidatorIndex,
+    pub key: Public,
+}

@@ -1,6 +1,6 @@
 //! What validators sign about candidates, and the exact bytes that they sign.
 
-use super::CandidateHash;
+use super::{CandidateHash, CodeHash};
 use crate::{
     Bitfield, Hash, SessionIndex, ValidatorIndex,
     crypto::sr25519::{Claim, Pair, Public, Signature},
@@ -101,5 +101,20 @@ impl DoubleSeconding {
             && [self.first, self.second].iter().all(|(candidate, signature)| {
                 key.verify(&CompactStatement::Seconded(*candidate).payload(&self.context), signature)
             })
+    }
+}
+
+/// A validator's vote on whether new validation code can be used.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
+pub struct PvfCheckStatement {
+    pub accept: bool,
+    pub code: CodeHash,
+    pub session: SessionIndex,
+    pub validator: ValidatorIndex,
+}
+
+impl PvfCheckStatement {
+    pub fn payload(&self) -> Vec<u8> {
+        (b"VCPC", self).encode()
     }
 }

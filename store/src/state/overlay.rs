@@ -153,6 +153,25 @@ impl State for Overlay {
         Ok(stored)
     }
 
+    fn stored_key_from(&self, trie: Trie<'_>, key: &[u8]) -> Result<Option<Vec<u8>>, StateError> {
+        let root = self.base_root(trie)?;
+        match self.store.lookup(&root, key)? {
+            Some(_) => Ok(Some(key.to_vec())),
+            None => self.store.key_after(&root, key),
+        }
+    }
+
+    fn remove_written(&mut self, trie: Trie<'_>, prefix: &[u8]) {
+        let from = (Bound::Included(prefix), Bound::Unbounded);
+        let written = self.writes(trie).into_iter().flat_map(|writes| writes.range::<[u8], _>(from));
+        let keys: Vec<_> = written
+            .take_while(|(key, _)| key.starts_with(prefix))
+            .filter(|(_, written)| !matches!(written, Written::Value(None)))
+            .map(|(key, _)| key.clone())
+            .collect();
+        keys.iter().for_each(|key| self.set(trie, key, None));
+    }
+
     fn append(&mut self, key: &[u8], item: &[u8]) -> Result<(), StateError> {
         if let Some(Written::List { count, items }) = self.writes_mut(None).get_mut(key)
             && *count < u32::MAX

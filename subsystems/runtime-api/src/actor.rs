@@ -132,6 +132,16 @@ impl Handler<RuntimeApiMessage> for RuntimeApi {
             RuntimeApiMessage::OffenceReport { at, offence, reply } => {
                 self.answer(reply, ctx, move |calls| calls.offence_report(at, &offence));
             }
+            RuntimeApiMessage::PendingCode { at, reply } => {
+                self.answer(reply, ctx, move |calls| {
+                    calls.runtime.pvfs_require_precheck(&mut calls.state(&at)?)
+                });
+            }
+            RuntimeApiMessage::CodeVote { at, statement, signature, reply } => {
+                self.answer(reply, ctx, move |calls| {
+                    calls.runtime.pvf_check_transaction(&mut calls.state(&at)?, &statement, &signature)
+                });
+            }
             _ => {}
         }
     }
