@@ -47,6 +47,9 @@
 mod changes;
 mod edges;
 mod harness;
+mod harness_chain;
+mod hedge;
+mod leaves;
 mod metrics;
 mod overseer;
 mod pump;
@@ -63,6 +66,7 @@ pub use edges::{
     VirtualTime, Work, Workers,
 };
 pub use harness::Harness;
+pub use leaves::RecentLeaves;
 pub use metrics::Metrics;
 pub use overseer::{Config, OnFailure, Overseer, OverseerBuilder, Placement, Subsystem};
 pub use queue::Delivery;
