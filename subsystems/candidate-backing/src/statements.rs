@@ -1,0 +1,142 @@
+//! Statements from the network, on their way into the tables.
+
+use crate::{
+    CandidateBacking,
+    check::fits,
+    table::{Imported, Seat},
+};
+use actix::Context;
+use baton_messages::{
+    NetworkMessage, PeerFault, PoolMessage, Received, RelayBlock,
+    wire::{Gossip, SignedStatement, Statement},
+};
+use baton_orchestrator::{Batcher, Detach, Work};
+use baton_primitives::{
+    crypto::{
+        KeyType,
+        sr25519::{self, Claim, Public},
+    },
+    parachain::{CandidateHash, CompactStatement},
+    runtime::Offence,
+};
+use baton_store::Duty;
+use parity_scale_codec::Encode;
+use std::{collections::BTreeSet, sync::Arc};
+
+const MAX_UNVERIFIED_STATEMENTS: usize = 8192;
+/// A seconding can carry a code upgrade of megabytes.
+const MAX_UNVERIFIED_BYTES: usize = 32 * 1024 * 1024;
+
+struct Pending {
+    received: Received<SignedStatement>,
+    block: Arc<RelayBlock>,
+    seat: Seat,
+    key: Public,
+}
+
+pub(crate) struct Unverified {
+    batcher: Batcher<Pending>,
+    waiting_bytes: usize,
+}
+
+impl Unverified {
+    pub(crate) fn new() -> Self {
+        Self { batcher: Batcher::new(MAX_UNVERIFIED_STATEMENTS), waiting_bytes: 0 }
+    }
+}
+
+/// For each statement, the candidate that it is about or what is wrong with it.
+fn verify(batch: Vec<Pending>) -> Vec<(Pending, Result<CandidateHash, PeerFault>)> {
+    let claim = |Pending { received, block, key, .. }: &Pending| {
+        let compact = received.message.statement.compact();
+        let (CompactStatement::Seconded(candidate) | CompactStatement::Valid(candidate)) = compact;
+        let message = compact.payload(&block.signing_context());
+        (candidate, Claim { public: *key, message, signature: received.message.signature })
+    };
+    let (candidates, claims): (Vec<_>, Vec<_>) = batch.iter().map(claim).unzip();
+    let judge = |((pending, candidate), holds): ((Pending, CandidateHash), bool)| {
+        let verdict = match &pending.received.message.statement {
+            _ if !holds => Err(PeerFault::malicious("bad_statement_signature")),
+            Statement::Seconded(receipt) if !fits(&receipt.descriptor, &pending.block, pending.seat) => {
+                Err(PeerFault::malicious("misplaced_candidate"))
+            }
+            _ => Ok(candidate),
+        };
+        (pending, verdict)
+    };
+    batch.into_iter().zip(candidates).zip(sr25519::verify_each(&claims)).map(judge).collect()
+}
+
+impl CandidateBacking {
+    pub(crate) fn on_statements(
+        &mut self,
+        statements: Vec<Received<SignedStatement>>,
+        ctx: &mut Context<Self>,
+    ) {
+        for received in statements {
+            let Some(leaf) = self.leaves.get(&received.message.relay_parent) else { continue };
+            let block = leaf.table.block.clone();
+            let key = block.context.session.info.validators.get(received.message.validator.get()).copied();
+            match (leaf.table.admit(&received.message), key) {
+                (Err(fault), _) => self.buses.network.report(received.peer, fault),
+                (Ok(Some(seat)), Some(key)) if self.unverified.waiting_bytes < MAX_UNVERIFIED_BYTES => {
+                    self.unverified.waiting_bytes += received.message.encoded_size();
+                    self.unverified.batcher.extend([Pending { received, block, seat, key }]);
+                }
+                _ => {}
+            }
+        }
+        self.verify_next(ctx);
+    }
+
+    fn verify_next(&mut self, ctx: &mut Context<Self>) {
+        let Some(batch) = self.unverified.batcher.start() else { return };
+        self.unverified.waiting_bytes = 0;
+        ctx.detach(
+            self.edges.compute.run(Work::Signatures, move || verify(batch)),
+            |actor, verified, ctx| {
+                actor.unverified.batcher.finish();
+                let (mut news, mut changed) = (Vec::new(), BTreeSet::new());
+                for (pending, verdict) in verified.into_iter().flatten() {
+                    match verdict {
+                        Ok(candidate) if actor.import(&pending, candidate) => {
+                            changed.insert(pending.block.id.hash);
+                            news.push(Gossip::Statement(pending.received.message));
+                        }
+                        Ok(_) => {}
+                        Err(fault) => actor.buses.network.report(pending.received.peer, fault),
+                    }
+                }
+                if !news.is_empty() {
+                    actor.buses.network.send(NetworkMessage::Publish(news));
+                }
+                changed.into_iter().for_each(|leaf| actor.advance(leaf, ctx));
+                actor.verify_next(ctx);
+            },
+        );
+    }
+
+    /// Returns whether the statement is worth passing on.
+    fn import(&mut self, Pending { received, block, key, .. }: &Pending, candidate: CandidateHash) -> bool {
+        let Some(leaf) = self.leaves.get_mut(&block.id.hash) else { return false };
+        let is_our_key = self.edges.keystore.sr25519(KeyType::PARA, key).is_some();
+        if is_our_key && matches!(received.message.statement, Statement::Seconded(_)) {
+            self.edges.record.observe(key.0, Duty::Second { relay_parent: block.id }, &candidate.0);
+        }
+        match leaf.table.import(&received.message, candidate) {
+            Imported::Ignored => return false,
+            Imported::New => {}
+            Imported::DoubleSeconding(proof) => {
+                tracing::warn!(validator = %proof.validator, relay_parent = %block.id, "A validator seconded two candidates");
+                self.metrics.double_secondings.inc();
+                if !is_our_key {
+                    self.buses.pool.send(PoolMessage::ReportOffence {
+                        offence: Offence::Backing(proof),
+                        at: block.id.hash,
+                    });
+                }
+            }
+        }
+        true
+    }
+}

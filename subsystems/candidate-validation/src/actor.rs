@@ -1,0 +1,128 @@
+use crate::{
+    check::check,
+    metrics::Metrics,
+    queue::{Job, Queue},
+};
+use actix::{Actor, Context, Handler};
+use baton_executor::Validator;
+use baton_messages::{RuntimeApiMessage, Signal, ValidationMessage, Validity};
+use baton_orchestrator::{Detach, Edges, Sender, Work};
+use baton_primitives::parachain::{CodeHash, ValidationCode};
+use std::{collections::VecDeque, sync::Arc, time::Duration};
+
+const MAX_RUNNING_JOBS: usize = 2;
+const MAX_CACHED_CODES: usize = 16;
+const CODE_TIMEOUT: Duration = Duration::from_secs(20);
+
+/// The buses that this subsystem sends on.
+#[derive(Clone)]
+pub struct Buses {
+    pub runtime: Sender<RuntimeApiMessage>,
+}
+
+pub struct CandidateValidation {
+    validator: Arc<dyn Validator>,
+    buses: Buses,
+    edges: Edges,
+    metrics: Metrics,
+    queue: Queue,
+    running: usize,
+    /// Code whose hash we have checked, most recently used first.
+    codes: VecDeque<(CodeHash, ValidationCode)>,
+}
+
+impl CandidateValidation {
+    pub fn new(validator: Arc<dyn Validator>, buses: Buses, edges: &Edges) -> Self {
+        let (metrics, edges) = (Metrics::new(&edges.metrics), edges.clone());
+        Self { validator, buses, edges, metrics, queue: Queue::default(), running: 0, codes: VecDeque::new() }
+    }
+
+    fn start_jobs(&mut self, ctx: &mut Context<Self>) {
+        while self.running < MAX_RUNNING_JOBS
+            && let Some(job) = self.queue.pop()
+        {
+            self.running += 1;
+            let hash = job.receipt.descriptor.validation_code_hash;
+            ctx.detach(self.code(hash), move |actor, code, ctx| match code {
+                Ok(code) => {
+                    actor.codes.retain(|(known, _)| *known != hash);
+                    actor.codes.push_front((hash, code.clone()));
+                    actor.codes.truncate(MAX_CACHED_CODES);
+                    actor.execute(job, code, ctx);
+                }
+                Err(reason) => {
+                    actor.answer(job, Validity::CouldNotCheck(reason));
+                    actor.running -= 1;
+                    actor.start_jobs(ctx);
+                }
+            });
+        }
+        self.metrics.waiting.set(self.queue.len() as i64);
+    }
+
+    fn code(&self, hash: CodeHash) -> impl Future<Output = Result<ValidationCode, String>> + use<> {
+        let cached = self.codes.iter().find(|(known, _)| *known == hash).map(|(_, code)| code.clone());
+        let (runtime, compute) = (self.buses.runtime.clone(), self.edges.compute.clone());
+        async move {
+            if let Some(code) = cached {
+                return Ok(code);
+            }
+            let answer = runtime.ask(CODE_TIMEOUT, |reply| RuntimeApiMessage::ValidationCode { hash, reply });
+            let code = answer.await.map_err(|error| error.to_string())?.map_err(|error| error.to_string())?;
+            let code = code.ok_or_else(|| format!("no recent block has the validation code {hash:#}"))?;
+            let checked = compute.run(Work::RuntimeCall, move || (code.hash() == hash).then_some(code));
+            let checked = checked.await.map_err(|error| error.to_string())?;
+            checked.ok_or_else(|| format!("our copy of the validation code {hash:#} is damaged"))
+        }
+    }
+
+    fn execute(&mut self, job: Job, code: ValidationCode, ctx: &mut Context<Self>) {
+        let (validator, receipt, data) = (self.validator.clone(), job.receipt.clone(), job.data.clone());
+        let started = self.edges.clock.uptime();
+        let checked =
+            self.edges.compute.run(Work::Validation, move || check(&*validator, &receipt, data, &code));
+        ctx.detach(checked, move |actor, validity, ctx| {
+            actor.metrics.duration.observe((actor.edges.clock.uptime() - started).as_secs_f64());
+            actor.answer(job, validity.unwrap_or_else(|error| Validity::CouldNotCheck(error.to_string())));
+            actor.running -= 1;
+            actor.start_jobs(ctx);
+        });
+    }
+
+    fn answer(&self, job: Job, validity: Validity) {
+        let (candidate, para) = (job.receipt.hash(), job.receipt.descriptor.para_id);
+        match &validity {
+            Validity::Valid => {}
+            Validity::Invalid(reason) => {
+                tracing::info!(%candidate, %para, "A candidate is invalid: {reason}")
+            }
+            Validity::CouldNotCheck(reason) => {
+                tracing::warn!(%candidate, %para, "Could not check a candidate: {reason}")
+            }
+        }
+        self.metrics.count(&validity);
+        job.reply.send(validity);
+    }
+}
+
+impl Actor for CandidateValidation {
+    type Context = Context<Self>;
+}
+
+impl Handler<ValidationMessage> for CandidateValidation {
+    type Result = ();
+
+    fn handle(&mut self, message: ValidationMessage, ctx: &mut Context<Self>) {
+        let ValidationMessage::Validate { receipt, data, purpose, reply } = message else { return };
+        for job in self.queue.push(purpose, Job { receipt, data, reply }) {
+            self.answer(job, Validity::CouldNotCheck("too many candidates wait to be checked".into()));
+        }
+        self.start_jobs(ctx);
+    }
+}
+
+impl Handler<Signal> for CandidateValidation {
+    type Result = ();
+
+    fn handle(&mut self, _: Signal, _: &mut Context<Self>) {}
+}

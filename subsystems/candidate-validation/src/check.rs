@@ -1,0 +1,58 @@
+//! The blocking part: hashes, execution, and the comparison with the receipt.
+
+use baton_executor::{Validator, Verdict};
+use baton_messages::Validity;
+use baton_primitives::{
+    CoreIndex, SessionIndex,
+    parachain::{
+        AvailableData, CandidateCommitments, CandidateReceipt, DescriptorVersion, ValidationCode,
+        ValidationParams,
+    },
+};
+
+/// `code` must have the descriptor's code hash.
+pub(crate) fn check(
+    validator: &dyn Validator,
+    receipt: &CandidateReceipt,
+    data: AvailableData,
+    code: &ValidationCode,
+) -> Validity {
+    let invalid = |reason: &str| Validity::Invalid(reason.into());
+    let (descriptor, AvailableData { pov, validation_data }) = (&receipt.descriptor, data);
+    if validation_data.hash() != descriptor.persisted_validation_data_hash {
+        return invalid("the validation data does not have the descriptor's hash");
+    }
+    let (size, limit) = (pov.0.len(), validation_data.max_pov_size as usize);
+    if size > limit {
+        return Validity::Invalid(format!("the PoV has {size} bytes, and the limit is {limit}"));
+    }
+    if pov.hash() != descriptor.pov_hash {
+        return invalid("the PoV does not have the descriptor's hash");
+    }
+    match descriptor.version() {
+        // Version 1 names no core or session, so only its signature is checked.
+        DescriptorVersion::V1 if !descriptor.fits(CoreIndex::default(), SessionIndex::default(), false) => {
+            return invalid("the collator's signature is wrong");
+        }
+        DescriptorVersion::V1 | DescriptorVersion::V2 { .. } => {}
+        _ => return Validity::CouldNotCheck("this release does not know the descriptor's version".into()),
+    }
+    let params = ValidationParams {
+        parent_head: validation_data.parent_head,
+        block_data: pov.0,
+        relay_parent_number: validation_data.relay_parent_number,
+        relay_parent_storage_root: validation_data.relay_parent_storage_root,
+    };
+    let commitments = match validator.validate(code, params) {
+        Verdict::Valid(result) => CandidateCommitments::from(result),
+        Verdict::Invalid(reason) => return Validity::Invalid(reason.to_string()),
+        Verdict::CouldNotCheck(reason) => return Validity::CouldNotCheck(reason.to_string()),
+    };
+    if commitments.head_data.hash() != descriptor.para_head {
+        invalid("execution gives another head than the descriptor's")
+    } else if commitments.hash() != receipt.commitments_hash {
+        invalid("execution gives other commitments than the receipt's")
+    } else {
+        Validity::Valid
+    }
+}
