@@ -1,5 +1,6 @@
 //! The structures of parachain consensus.
 
+pub mod assignment;
 mod candidate;
 mod dispute;
 mod host;
