@@ -1,1 +1,22 @@
-//! The approval-voting subsystem.
+//! Approval checking: validators that nobody could predict execute each included candidate again, and only then may
+//! its block be finalized.
+//!
+//! VRFs put every validator but the backers into a *tranche* for each candidate. Tranche 0 announces itself at once;
+//! a later one only if those before it are too few. Whoever has announced must approve. One that stays silent is a
+//! *no-show*, perhaps because an attacker has silenced it, and a whole further tranche takes its place. So an attack on
+//! the checkers brings more checkers. A checker that finds the candidate invalid raises a dispute instead.
+//!
+//! Our own announcements and approvals are stored, and sent again after a restart. Those of others come back by
+//! gossip. A node without keys counts and relays them all the same.
+
+mod actor;
+mod checking;
+mod duties;
+mod ledger;
+mod metrics;
+#[cfg(test)]
+mod tests;
+mod tranches;
+mod verification;
+
+pub use actor::{ApprovalVoting, Buses};

@@ -1,0 +1,272 @@
+use crate::{
+    checking::Checks,
+    duties::{Duties, our_index},
+    ledger::Ledger,
+    metrics::Metrics,
+    verification::{self, Proof, Proven},
+};
+use actix::{Actor, Context, Handler};
+use baton_messages::{
+    ApprovalMessage, DisputeMessage, Finalized, GrandpaMessage, NetworkMessage, PeerFault, Received,
+    RecoveryMessage, RelayBlock, Signal, ValidationMessage,
+    wire::{ApprovalGossip, Assignment, Gossip, Topic},
+};
+use baton_orchestrator::{Alarm, Batcher, Detach, Edges, Sender, Work};
+use baton_primitives::{
+    BlockId, BlockNumber,
+    crypto::sr25519::VrfOutput,
+    parachain::{self, ConsensusLog},
+};
+use baton_store::Blocks;
+use std::time::Duration;
+
+const MAX_UNVERIFIED_MESSAGES: usize = 16_384;
+
+/// The buses that this subsystem sends on.
+#[derive(Clone)]
+pub struct Buses {
+    pub network: Sender<NetworkMessage>,
+    pub recovery: Sender<RecoveryMessage>,
+    pub validation: Sender<ValidationMessage>,
+    pub disputes: Sender<DisputeMessage>,
+    pub grandpa: Sender<GrandpaMessage>,
+}
+
+pub struct ApprovalVoting {
+    pub(crate) slot_duration: Duration,
+    pub(crate) buses: Buses,
+    pub(crate) edges: Edges,
+    pub(crate) metrics: Metrics,
+    pub(crate) ledger: Ledger,
+    pub(crate) duties: Duties,
+    pub(crate) checks: Checks,
+    /// What this turn publishes, in order.
+    pub(crate) outbox: Vec<Gossip>,
+    pub(crate) alarm: Alarm<Self>,
+    stored: Blocks,
+    finalized: BlockId,
+    /// The first height and the last block of a run of approved blocks, so that a long stall is not walked again.
+    approved_run: Option<(BlockNumber, BlockId)>,
+    unverified: Batcher<(Received<ApprovalGossip>, Proof)>,
+}
+
+impl ApprovalVoting {
+    pub fn new(slot_duration: Duration, buses: Buses, edges: &Edges) -> Self {
+        Self {
+            slot_duration,
+            buses,
+            edges: edges.clone(),
+            metrics: Metrics::new(&edges.metrics),
+            ledger: Ledger::default(),
+            duties: Duties::default(),
+            checks: Checks::default(),
+            outbox: Vec::new(),
+            alarm: Alarm::new(&edges.clock, Self::progress),
+            stored: Blocks::new(&edges.disk),
+            finalized: BlockId::default(),
+            approved_run: None,
+            unverified: Batcher::new(MAX_UNVERIFIED_MESSAGES),
+        }
+    }
+
+    fn on_block(&mut self, block: &RelayBlock) {
+        let BlockId { hash, number } = block.id;
+        if number <= self.finalized.number || self.ledger.blocks.contains_key(&hash) {
+            return;
+        }
+        let candidates = block.context.included.len();
+        let us =
+            (candidates > 0).then(|| our_index(&self.edges.keystore, &block.context.own_session)).flatten();
+        self.ledger.add_block(block, us, self.slot_duration, self.edges.clock.now());
+        if candidates == 0 {
+            self.buses.grandpa.send(GrandpaMessage::MoreVotable);
+        } else {
+            self.metrics.imported.inc_by(candidates as u64);
+            self.buses.network.send(NetworkMessage::Join(Topic::Approvals(hash)));
+            self.begin_duties(number, hash);
+        }
+        for log in block.header.consensus_logs(parachain::ENGINE) {
+            if let ConsensusLog::ForceApprove(height) = log {
+                self.force_approval(block.id, height);
+            }
+        }
+    }
+
+    /// Approves the blocks of `head`'s chain up to `height`, also those whose signal is late.
+    fn force_approval(&mut self, head: BlockId, height: BlockNumber) {
+        let mut hash = head.hash;
+        for number in (self.finalized.number + 1..=head.number).rev() {
+            self.ledger.forced.extend((number <= height).then_some(hash));
+            let parent = self.ledger.blocks.get(&hash).map(|block| block.parent);
+            let Some(parent) = parent.or_else(|| Some(self.stored.header(&hash).ok()??.parent_hash)) else {
+                break;
+            };
+            hash = parent;
+        }
+        self.buses.grandpa.send(GrandpaMessage::MoreVotable);
+    }
+
+    fn on_finalized(&mut self, update: &Finalized) {
+        self.finalized = update.block;
+        for hash in update.newly_final.iter().map(|block| &block.hash).chain(&update.discarded) {
+            if self.ledger.remove_block(hash).is_some_and(|block| !block.inclusions.is_empty()) {
+                self.buses.network.send(NetworkMessage::Leave(Topic::Approvals(*hash)));
+            }
+        }
+        self.ledger.prune(update.block.number);
+        if let Err(error) = self.forget_duties(update.block.number) {
+            self.edges.fatal.raise(error);
+        }
+    }
+
+    fn on_gossip(&mut self, messages: Vec<Received<ApprovalGossip>>, ctx: &mut Context<Self>) {
+        for received in messages {
+            let Some(block) = self.ledger.blocks.get(&received.message.block()) else { continue };
+            match verification::screen(block, &received.message) {
+                Ok(proof) => self.unverified.extend(proof.map(|proof| (received, proof))),
+                Err(fault) => self.buses.network.report(received.peer, fault),
+            }
+        }
+        self.verify_next(ctx);
+    }
+
+    fn verify_next(&mut self, ctx: &mut Context<Self>) {
+        let Some(batch) = self.unverified.start() else { return };
+        let verified = self.edges.compute.run(Work::Signatures, move || verification::verify(batch));
+        ctx.detach(verified, |actor, verified, ctx| {
+            actor.unverified.finish();
+            for (Received { peer, message }, proven) in verified.into_iter().flatten() {
+                match actor.import(&message, proven) {
+                    Ok(is_news) => actor.outbox.extend(is_news.then_some(Gossip::Approval(message))),
+                    Err(fault) => actor.buses.network.report(peer, fault),
+                }
+            }
+            actor.progress(ctx);
+            actor.verify_next(ctx);
+        });
+    }
+
+    /// Returns whether the message is worth passing on.
+    fn import(&mut self, message: &ApprovalGossip, proven: Option<Proven>) -> Result<bool, PeerFault> {
+        match (message, proven) {
+            (ApprovalGossip::Assignment(it), Some(Proven::Vrf(output))) => {
+                let block = self.ledger.blocks.get(&it.block);
+                if block.is_none_or(|block| block.certificates.contains(&(it.validator, it.kind))) {
+                    return Ok(false);
+                }
+                let assigns = self.count_assignment(it, &output);
+                assigns.then_some(true).ok_or(PeerFault::malicious("assignment_without_candidate"))
+            }
+            (ApprovalGossip::Assignment(_), _) => Err(PeerFault::malicious("bad_assignment_vrf")),
+            (ApprovalGossip::Approval(it), Some(_)) => Ok(self.ledger.approve(it)),
+            _ => Err(PeerFault::malicious("bad_approval_signature")),
+        }
+    }
+
+    /// Returns whether the assignment is to any candidate. One of ours binds us, wherever it came from.
+    pub(crate) fn count_assignment(&mut self, assignment: &Assignment, output: &VrfOutput) -> bool {
+        let Assignment { block, validator, kind, .. } = *assignment;
+        let candidates = self.ledger.assign(block, validator, kind, output, self.edges.clock.now());
+        if self.ledger.blocks.get(&block).is_some_and(|block| block.us == Some(validator)) {
+            candidates.iter().for_each(|candidate| self.undertake(*candidate));
+        }
+        !candidates.is_empty()
+    }
+
+    /// Takes every step that is due, and sets the alarm for the next.
+    pub(crate) fn progress(&mut self, ctx: &mut Context<Self>) {
+        self.draw_tickets(ctx);
+        // What we say changes the count, and the count may call on us to say more.
+        let next_signature = loop {
+            let said = self.outbox.len();
+            let next_signature = self.sign_approvals();
+            self.review();
+            if self.outbox.len() == said {
+                break next_signature;
+            }
+        };
+        self.start_checks(ctx);
+        if !self.outbox.is_empty() {
+            self.buses.network.send(NetworkMessage::Publish(std::mem::take(&mut self.outbox)));
+        }
+        self.metrics.unapproved.set(self.ledger.unapproved as i64);
+        self.metrics.blocks.set(self.ledger.blocks.len() as i64);
+
+        let clock = &self.edges.clock;
+        let review = self.ledger.next_review().map(|time| time.since(clock.now()));
+        let others = [next_signature, self.checks.next_retry()].into_iter().flatten();
+        if let Some(delay) = others.map(|due| due.saturating_sub(clock.uptime())).chain(review).min() {
+            // The wall clock may be set meanwhile, so it is looked at every slot.
+            self.alarm.ring_within(delay.min(self.slot_duration), ctx);
+        }
+    }
+
+    fn review(&mut self) {
+        let findings = self.ledger.review(self.edges.clock.now());
+        self.metrics.no_shows.inc_by(findings.no_shows as u64);
+        for para in findings.approved {
+            self.metrics.approved.with_label_values(&[&para.to_string()]).inc();
+        }
+        if findings.block_approved {
+            self.buses.grandpa.send(GrandpaMessage::MoreVotable);
+        }
+        findings.called.into_iter().for_each(|place| self.announce(place));
+    }
+
+    fn approved_prefix(&mut self, chain: &[BlockId]) -> usize {
+        let Some(first) = chain.first() else { return 0 };
+        let known = self.approved_run.filter(|(start, _)| *start <= first.number).and_then(|(_, last)| {
+            let position = last.number.checked_sub(first.number)? as usize;
+            (chain.get(position) == Some(&last)).then_some(position + 1)
+        });
+        let is_final = |block: &BlockId| {
+            *block == self.finalized
+                || (block.number < self.finalized.number
+                    && self.stored.final_hash(block.number) == Ok(Some(block.hash)))
+        };
+        let known = known.unwrap_or(0);
+        let further =
+            chain.iter().skip(known).take_while(|it| self.ledger.is_approved(&it.hash) || is_final(it));
+        let approved = known + further.count();
+        self.approved_run = approved.checked_sub(1).and_then(|last| Some((first.number, *chain.get(last)?)));
+        approved
+    }
+}
+
+impl Actor for ApprovalVoting {
+    type Context = Context<Self>;
+
+    fn started(&mut self, _: &mut Context<Self>) {
+        if let Err(error) = self.load_duties() {
+            self.edges.fatal.raise(error);
+        }
+    }
+}
+
+impl Handler<ApprovalMessage> for ApprovalVoting {
+    type Result = ();
+
+    fn handle(&mut self, message: ApprovalMessage, ctx: &mut Context<Self>) {
+        match message {
+            ApprovalMessage::Gossip(messages) => self.on_gossip(messages, ctx),
+            ApprovalMessage::ApprovedPrefix { chain, reply } => reply.send(self.approved_prefix(&chain)),
+            ApprovalMessage::Votes { candidate, reply } => {
+                reply.send(self.ledger.candidates.get(&candidate).map(|it| it.votes()).unwrap_or_default());
+            }
+            _ => {}
+        }
+    }
+}
+
+impl Handler<Signal> for ApprovalVoting {
+    type Result = ();
+
+    fn handle(&mut self, signal: Signal, ctx: &mut Context<Self>) {
+        match signal {
+            Signal::ActiveLeaves(update) => self.on_block(&update.block),
+            Signal::BlockFinalized(update) => self.on_finalized(&update),
+            _ => return,
+        }
+        self.progress(ctx);
+    }
+}

@@ -1,0 +1,244 @@
+//! What we say ourselves: drawing and announcing assignments, signing approvals, and keeping both for a restart.
+
+use crate::{
+    ApprovalVoting,
+    ledger::{Block, Check, Place, Ticket},
+    verification::vrf_input,
+};
+use actix::Context;
+use baton_messages::wire::{Approval, ApprovalGossip, Assignment, AssignmentKind, Gossip};
+use baton_orchestrator::{Detach, Work};
+use baton_primitives::{
+    Bitfield, BlockNumber, Hash, ValidatorIndex,
+    crypto::{KeyType, Keystore, sr25519::Pair},
+    parachain::{CandidateHash, MAX_COALESCED_APPROVALS, Session, approval_payload, assignment},
+};
+use baton_store::{Batch, DiskError, Refusal, Table};
+use std::{
+    collections::{BTreeMap, VecDeque},
+    sync::Arc,
+    time::Duration,
+};
+
+/// Our messages about each unfinalized block, in the order in which they were made.
+const SAID: Table<(BlockNumber, Hash), Vec<ApprovalGossip>> = Table::new("approval-voting/said");
+
+const BLOCKS_PER_DRAW: usize = 16;
+/// The part of a slot that an approval waits at most for others to share its signature.
+const COALESCING_SHARE: u32 = 6;
+
+#[derive(Default)]
+pub(crate) struct Duties {
+    undrawn: VecDeque<Hash>,
+    drawing: bool,
+    /// Blocks with approvals to sign, each with the uptime until which they may wait.
+    unsigned: BTreeMap<Hash, Duration>,
+    said: BTreeMap<(BlockNumber, Hash), Vec<ApprovalGossip>>,
+}
+
+/// Our index in a session, if we hold both keys that a checker needs.
+pub(crate) fn our_index(keystore: &Keystore, session: &Session) -> Option<ValidatorIndex> {
+    let (index, _) = keystore.find(KeyType::PARA, &session.info.validators)?;
+    keystore.sr25519(KeyType::ASSIGNMENT, session.info.assignment_keys.get(index)?)?;
+    Some(ValidatorIndex::at(index))
+}
+
+/// The job that gives our ticket for each candidate of a block.
+fn draw(
+    block: &Block,
+    us: ValidatorIndex,
+    pair: Arc<Pair>,
+) -> impl FnOnce() -> Vec<Option<Ticket>> + Send + use<> {
+    let (story, session) = (block.story, block.session.clone());
+    let cores: Vec<_> = block
+        .inclusions
+        .iter()
+        .map(|it| (!session.group(it.group).contains(&us)).then_some(it.core))
+        .collect();
+    move || {
+        let modulo = Arc::new(pair.vrf(assignment::modulo_input(&story)));
+        let sampled = assignment::sampled_cores(&modulo, &session.info);
+        let ticket = |core| {
+            if sampled.contains(&core) {
+                return Ticket { tranche: 0, kind: AssignmentKind::Modulo, output: modulo.clone() };
+            }
+            let output = Arc::new(pair.vrf(assignment::delay_input(&story, core)));
+            Ticket {
+                tranche: assignment::delay_tranche(&output, &session.info),
+                kind: AssignmentKind::Delay(core),
+                output,
+            }
+        };
+        cores.into_iter().map(|core| core.map(ticket)).collect()
+    }
+}
+
+impl ApprovalVoting {
+    pub(crate) fn load_duties(&mut self) -> Result<(), DiskError> {
+        self.duties.said = SAID.all(&*self.edges.disk.db)?.into_iter().collect();
+        Ok(())
+    }
+
+    pub(crate) fn forget_duties(&mut self, finalized: BlockNumber) -> Result<(), DiskError> {
+        let mut batch = Batch::default();
+        for (key, _) in self.duties.said.extract_if(..=(finalized, Hash([u8::MAX; 32])), |_, _| true) {
+            SAID.remove(&mut batch, &key);
+        }
+        if batch.0.is_empty() { Ok(()) } else { self.edges.disk.db.write(batch) }
+    }
+
+    /// Takes up a new block, and repeats what we said about it before a restart.
+    pub(crate) fn begin_duties(&mut self, number: BlockNumber, hash: Hash) {
+        self.duties.undrawn.push_back(hash);
+        for message in self.duties.said.get(&(number, hash)).cloned().unwrap_or_default() {
+            match &message {
+                ApprovalGossip::Assignment(ours) => {
+                    let output = self.ledger.blocks.get(&hash).and_then(|block| {
+                        let key = block.session.info.assignment_keys.get(ours.validator.get())?;
+                        key.claimed_vrf_output(vrf_input(&block.story, ours.kind)?, ours.vrf.pre_output)
+                    });
+                    output.into_iter().for_each(|output| _ = self.count_assignment(ours, &output));
+                }
+                ApprovalGossip::Approval(ours) => _ = self.ledger.approve(ours),
+                _ => {}
+            }
+            self.outbox.push(Gossip::Approval(message));
+        }
+    }
+
+    fn assignment_key(&self, block: &Block) -> Option<(ValidatorIndex, Arc<Pair>)> {
+        let key = block.session.info.assignment_keys.get(block.us?.get())?;
+        block.us.zip(self.edges.keystore.sr25519(KeyType::ASSIGNMENT, key))
+    }
+
+    pub(crate) fn draw_tickets(&mut self, ctx: &mut Context<Self>) {
+        let mut jobs = Vec::new();
+        while !self.duties.drawing
+            && jobs.len() < BLOCKS_PER_DRAW
+            && let Some(hash) = self.duties.undrawn.pop_front()
+        {
+            let Some(block) = self.ledger.blocks.get(&hash) else { continue };
+            jobs.extend(self.assignment_key(block).map(|(us, pair)| (hash, draw(block, us, pair))));
+        }
+        if jobs.is_empty() {
+            return;
+        }
+        self.duties.drawing = true;
+        let blocks: Vec<_> = jobs.iter().map(|(hash, _)| *hash).collect();
+        let draw_all = move || jobs.into_iter().map(|(hash, draw)| (hash, draw())).collect::<Vec<_>>();
+        ctx.detach(self.edges.compute.run(Work::Signatures, draw_all), |actor, drawn, ctx| {
+            actor.duties.drawing = false;
+            let Ok(drawn) = drawn else {
+                actor.duties.undrawn.extend(blocks);
+                return actor.alarm.ring_within(actor.slot_duration / 2, ctx);
+            };
+            drawn.into_iter().for_each(|(hash, tickets)| actor.ledger.give_tickets(hash, tickets));
+            actor.progress(ctx);
+        });
+    }
+
+    /// Whether we may sign now. If not, `retry` is told the pause after which that may have changed.
+    fn may_sign(&mut self, retry: impl FnOnce(&mut Self, Duration)) -> bool {
+        match self.edges.record.may_sign() {
+            Ok(()) => return true,
+            Err(Refusal::Listening) => retry(self, self.slot_duration / 2),
+            Err(refusal @ Refusal::Disk(_)) => self.edges.fatal.raise(refusal),
+            Err(_) => {}
+        }
+        false
+    }
+
+    pub(crate) fn announce(&mut self, place: Place) {
+        if !self.may_sign(|actor, pause| actor.ledger.review_by(place, actor.edges.clock.now() + pause)) {
+            return;
+        }
+        let Some(block) = self.ledger.blocks.get(&place.0) else { return };
+        // The ticket is gone if the same certificate was just announced for another core.
+        let ticket = block.inclusions.get(place.1).and_then(|inclusion| inclusion.ticket.clone());
+        let Some((Ticket { kind, output, .. }, (validator, pair))) = ticket.zip(self.assignment_key(block))
+        else {
+            return;
+        };
+        let assignment =
+            Assignment { block: place.0, validator, kind, vrf: pair.prove_batchable_vrf(&output) };
+        self.metrics.assignments.inc();
+        self.count_assignment(&assignment, &output);
+        self.say(ApprovalGossip::Assignment(assignment));
+    }
+
+    /// We found a candidate valid, so each block in which we are its checker needs an approval.
+    pub(crate) fn plan_approvals(&mut self, candidate: CandidateHash) {
+        let deadline = self.edges.clock.uptime() + self.slot_duration / COALESCING_SHARE;
+        for (block, _) in self.ledger.candidates.get(&candidate).into_iter().flat_map(|it| &it.places) {
+            self.duties.unsigned.entry(*block).or_insert(deadline);
+        }
+    }
+
+    /// Signs the approvals that are due, and returns the uptime at which the next may be.
+    pub(crate) fn sign_approvals(&mut self) -> Option<Duration> {
+        let (now, mut retry) = (self.edges.clock.uptime(), None);
+        if self.duties.unsigned.is_empty() || !self.may_sign(|_, pause| retry = Some(now + pause)) {
+            if retry.is_none() {
+                self.duties.unsigned.clear();
+            }
+            return retry;
+        }
+        for (hash, deadline) in std::mem::take(&mut self.duties.unsigned) {
+            let (valid, more_to_come) = self.owed_approvals(&hash);
+            if more_to_come && now < deadline && valid.len() < MAX_COALESCED_APPROVALS {
+                self.duties.unsigned.insert(hash, deadline);
+                continue;
+            }
+            for positions in valid.chunks(MAX_COALESCED_APPROVALS) {
+                if let Some(approval) = self.sign_approval(hash, positions) {
+                    self.ledger.approve(&approval);
+                    self.say(ApprovalGossip::Approval(approval));
+                }
+            }
+        }
+        self.duties.unsigned.values().min().copied()
+    }
+
+    /// The positions that we can approve in a block, and whether other checks of it are underway.
+    fn owed_approvals(&self, hash: &Hash) -> (Vec<usize>, bool) {
+        let (mut valid, mut more_to_come) = (Vec::new(), false);
+        let Some(block @ Block { us: Some(us), .. }) = self.ledger.blocks.get(hash) else {
+            return (valid, false);
+        };
+        for (position, inclusion) in block.inclusions.iter().enumerate() {
+            if inclusion.checkers.has_approved(*us) == Some(false) {
+                let check = self.ledger.candidates.get(&inclusion.candidate).map(|candidate| candidate.check);
+                valid.extend((check == Some(Check::Valid)).then_some(position));
+                more_to_come |= check == Some(Check::Underway);
+            }
+        }
+        (valid, more_to_come)
+    }
+
+    fn sign_approval(&self, hash: Hash, positions: &[usize]) -> Option<Approval> {
+        let block = self.ledger.blocks.get(&hash)?;
+        let validator = block.us?;
+        let pair = self
+            .edges
+            .keystore
+            .sr25519(KeyType::PARA, block.session.info.validators.get(validator.get())?)?;
+
+        let candidates: Bitfield =
+            (0..block.inclusions.len()).map(|position| positions.contains(&position)).collect();
+        let mut approval = Approval { block: hash, validator, candidates, signature: Default::default() };
+        approval.signature = pair.sign(&approval_payload(&block.named_by(&approval)?, block.session.index));
+        Some(approval)
+    }
+
+    /// No flush is needed: if a crash loses the write, gossip brings the message back, and we honour it then.
+    fn say(&mut self, message: ApprovalGossip) {
+        let Some(block) = self.ledger.blocks.get(&message.block()) else { return };
+        let key = (block.id.number, block.id.hash);
+        let said = self.duties.said.entry(key).or_default();
+        said.push(message.clone());
+        match SAID.write(&*self.edges.disk.db, &key, said) {
+            Ok(()) => self.outbox.push(Gossip::Approval(message)),
+            Err(error) => self.edges.fatal.raise(error),
+        }
+    }
+}

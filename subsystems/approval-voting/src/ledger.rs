@@ -1,0 +1,389 @@
+//! The unfinalized blocks, their candidates, and all that was announced and approved about them.
+
+use crate::tranches::{Checkers, Progress, Quorum, Timetable};
+use baton_messages::{
+    RelayBlock,
+    wire::{Approval, AssignmentKind},
+};
+use baton_primitives::{
+    BlockId, BlockNumber, CoreIndex, GroupIndex, Hash, ParaId, Timestamp, ValidatorIndex,
+    babe::Randomness,
+    crypto::sr25519::{Signature, VrfOutput},
+    parachain::{
+        CandidateHash, CandidateReceipt, DisputeStatement, DisputeVote, Session, ValidKind,
+        assignment::{self, Tranche},
+    },
+};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+    time::Duration,
+};
+
+/// A candidate's approvals outlive its blocks by this many finalized blocks, for a dispute that is still going on.
+const AFTERLIFE_BLOCKS: BlockNumber = 16;
+/// A block this many slots old at first sight comes from a restart or from sync, and others have likely checked it.
+const STALE_SLOTS: u32 = 2;
+
+/// A block, and a position among the candidates that it included.
+pub(crate) type Place = (Hash, usize);
+
+/// How far our own check of a candidate has come. It is shared by all forks.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Check {
+    Unwanted,
+    /// Queued or running.
+    Underway,
+    /// It failed for now and will be tried again.
+    Resting,
+    Valid,
+    Invalid,
+}
+
+pub(crate) struct Candidate {
+    pub(crate) receipt: CandidateReceipt,
+    pub(crate) session: Arc<Session>,
+    pub(crate) core: CoreIndex,
+    pub(crate) group: GroupIndex,
+    pub(crate) places: Vec<Place>,
+    pub(crate) number: BlockNumber,
+    pub(crate) check: Check,
+    pub(crate) attempts: u32,
+    needed_approvals: usize,
+    /// Each approver's signature, with the candidates that it covers.
+    approvals: BTreeMap<ValidatorIndex, Arc<(Vec<CandidateHash>, Signature)>>,
+    was_approved: bool,
+}
+
+impl Candidate {
+    fn quorum(&self) -> Quorum {
+        let validators = self.session.validator_count();
+        Quorum {
+            needed_approvals: self.needed_approvals,
+            validators,
+            non_backers: validators.saturating_sub(self.session.group(self.group).len()),
+            backing_threshold: self
+                .session
+                .backing_threshold(self.group)
+                .min(self.session.group(self.group).len()),
+        }
+    }
+
+    pub(crate) fn votes(&self) -> Vec<DisputeVote> {
+        let votes = self.approvals.iter().map(|(&validator, signed)| {
+            let kind = match signed.0.as_slice() {
+                [_] => ValidKind::Approval,
+                several => ValidKind::ApprovalOfSeveral(several.to_vec()),
+            };
+            DisputeVote { statement: DisputeStatement::Valid(kind), validator, signature: signed.1 }
+        });
+        votes.collect()
+    }
+}
+
+/// An assignment of ours that is not announced yet.
+#[derive(Clone)]
+pub(crate) struct Ticket {
+    pub(crate) tranche: Tranche,
+    pub(crate) kind: AssignmentKind,
+    pub(crate) output: Arc<VrfOutput>,
+}
+
+/// One candidate in one block.
+pub(crate) struct Inclusion {
+    pub(crate) candidate: CandidateHash,
+    pub(crate) core: CoreIndex,
+    pub(crate) group: GroupIndex,
+    pub(crate) checkers: Checkers,
+    pub(crate) ticket: Option<Ticket>,
+    approved: bool,
+    no_shows: usize,
+    review_at: Option<Timestamp>,
+}
+
+pub(crate) struct Block {
+    pub(crate) id: BlockId,
+    pub(crate) parent: Hash,
+    pub(crate) story: Randomness,
+    pub(crate) session: Arc<Session>,
+    pub(crate) times: Timetable,
+    pub(crate) inclusions: Vec<Inclusion>,
+    /// Our index in the session, if we hold its keys.
+    pub(crate) us: Option<ValidatorIndex>,
+    pub(crate) certificates: BTreeSet<(ValidatorIndex, AssignmentKind)>,
+    unapproved: usize,
+}
+
+impl Block {
+    /// The candidates that an approval names; `None` if its bits do not fit this block.
+    pub(crate) fn named_by(&self, approval: &Approval) -> Option<Vec<CandidateHash>> {
+        let named = approval.candidates.ones().map(|position| Some(self.inclusions.get(position)?.candidate));
+        (approval.candidates.len() == self.inclusions.len()).then(|| named.collect())?
+    }
+
+    pub(crate) fn is_news(&self, approval: &Approval) -> bool {
+        self.standing_of(approval).any(|approved| approved != Some(true))
+    }
+
+    fn standing_of(&self, approval: &Approval) -> impl Iterator<Item = Option<bool>> {
+        approval
+            .candidates
+            .ones()
+            .map(|at| self.inclusions.get(at)?.checkers.has_approved(approval.validator))
+    }
+
+    /// When we announce `tranche` in a wave of cover. Counting from our first sight of the block gives the earlier
+    /// tranches the time to be heard.
+    fn announcement_time(&self, tranche: Tranche, wave: u32) -> Timestamp {
+        let Timetable { start, seen, slot_duration, .. } = self.times;
+        let is_stale = seen.since(start) > slot_duration * STALE_SLOTS;
+        let ready = if is_stale { seen + slot_duration } else { seen };
+        self.times.due(tranche, wave).max(ready + self.times.offset(tranche))
+    }
+}
+
+/// What a review brought.
+#[derive(Default)]
+pub(crate) struct Findings {
+    pub(crate) block_approved: bool,
+    /// The para of each candidate that is approved for the first time.
+    pub(crate) approved: Vec<ParaId>,
+    pub(crate) no_shows: usize,
+    /// Where our assignment must be announced now.
+    pub(crate) called: Vec<Place>,
+}
+
+#[derive(Default)]
+pub(crate) struct Ledger {
+    pub(crate) blocks: BTreeMap<Hash, Block>,
+    pub(crate) candidates: BTreeMap<CandidateHash, Candidate>,
+    pub(crate) unapproved: usize,
+    /// Blocks that the runtime has declared approved.
+    pub(crate) forced: BTreeSet<Hash>,
+    changed: BTreeSet<Place>,
+    reviews: BTreeSet<(Timestamp, Place)>,
+    retired: BTreeSet<(BlockNumber, CandidateHash)>,
+}
+
+impl Ledger {
+    pub(crate) fn add_block(
+        &mut self,
+        block: &RelayBlock,
+        us: Option<ValidatorIndex>,
+        slot_duration: Duration,
+        now: Timestamp,
+    ) {
+        let (id, session) = (block.id, &block.context.own_session);
+        let mut inclusions = Vec::new();
+        for (position, placed) in block.context.included.iter().enumerate() {
+            let (hash, core, group) = (placed.receipt.hash(), placed.core, placed.group);
+            let candidate = self.candidates.entry(hash).or_insert_with(|| Candidate {
+                receipt: placed.receipt.clone(),
+                session: session.clone(),
+                core,
+                group,
+                places: Vec::new(),
+                number: id.number,
+                check: Check::Unwanted,
+                attempts: 0,
+                needed_approvals: session.info.needed_approvals as usize,
+                approvals: BTreeMap::new(),
+                was_approved: false,
+            });
+            if block.story.is_none() {
+                // The block's hash stands in for the story. Its author can choose that, so no sample is trusted.
+                candidate.needed_approvals =
+                    candidate.needed_approvals.max(session.validator_count() / 3 + 1);
+            }
+            candidate.places.push((id.hash, position));
+            self.changed.insert((id.hash, position));
+            inclusions.push(Inclusion {
+                candidate: hash,
+                core,
+                group,
+                checkers: Checkers::default(),
+                ticket: None,
+                approved: false,
+                no_shows: 0,
+                review_at: None,
+            });
+        }
+        let times = Timetable {
+            start: block.slot.start(slot_duration),
+            seen: now,
+            slot_duration,
+            no_show: slot_duration.saturating_mul(session.info.no_show_slots.max(1)),
+            last_tranche: session.info.n_delay_tranches.saturating_sub(1),
+        };
+        self.unapproved += inclusions.len();
+        let block = Block {
+            id,
+            parent: block.header.parent_hash,
+            story: block.story.unwrap_or(id.hash.0),
+            session: session.clone(),
+            times,
+            unapproved: inclusions.len(),
+            inclusions,
+            us,
+            certificates: BTreeSet::new(),
+        };
+        self.blocks.insert(id.hash, block);
+    }
+
+    pub(crate) fn remove_block(&mut self, hash: &Hash) -> Option<Block> {
+        self.forced.remove(hash);
+        let block = self.blocks.remove(hash)?;
+        self.unapproved -= block.unapproved;
+        for (position, inclusion) in block.inclusions.iter().enumerate() {
+            if let Some(time) = inclusion.review_at {
+                self.reviews.remove(&(time, (*hash, position)));
+            }
+            if let Some(candidate) = self.candidates.get_mut(&inclusion.candidate) {
+                candidate.places.retain(|(block, _)| block != hash);
+                self.retired.insert((block.id.number, inclusion.candidate));
+            }
+        }
+        Some(block)
+    }
+
+    pub(crate) fn prune(&mut self, finalized: BlockNumber) {
+        let horizon = (finalized.saturating_sub(AFTERLIFE_BLOCKS), CandidateHash::default());
+        for (_, hash) in self.retired.extract_if(..horizon, |_| true) {
+            if self.candidates.get(&hash).is_some_and(|candidate| candidate.places.is_empty()) {
+                self.candidates.remove(&hash);
+            }
+        }
+    }
+
+    pub(crate) fn is_approved(&self, block: &Hash) -> bool {
+        self.blocks.get(block).is_some_and(|known| known.unapproved == 0 || self.forced.contains(block))
+    }
+
+    /// Counts a verified assignment, and returns the candidates that it makes its validator a checker of.
+    pub(crate) fn assign(
+        &mut self,
+        hash: Hash,
+        validator: ValidatorIndex,
+        kind: AssignmentKind,
+        output: &VrfOutput,
+        now: Timestamp,
+    ) -> Vec<CandidateHash> {
+        let Some(block) = self.blocks.get_mut(&hash) else { return Vec::new() };
+        let info = &block.session.info;
+        let (tranche, cores) = match kind {
+            AssignmentKind::Modulo => (0, assignment::sampled_cores(output, info)),
+            AssignmentKind::Delay(core) => (assignment::delay_tranche(output, info), [core].into()),
+            _ => return Vec::new(),
+        };
+        block.certificates.insert((validator, kind));
+        let mut assigned = Vec::new();
+        for (position, inclusion) in block.inclusions.iter_mut().enumerate() {
+            if cores.contains(&inclusion.core) && !block.session.group(inclusion.group).contains(&validator) {
+                inclusion.checkers.assign(validator, tranche, now);
+                inclusion.ticket.take_if(|_| block.us == Some(validator));
+                self.changed.insert((hash, position));
+                assigned.push(inclusion.candidate);
+            }
+        }
+        assigned
+    }
+
+    /// Counts a verified approval, unless it says nothing new or one of its assignments is missing.
+    pub(crate) fn approve(&mut self, approval: &Approval) -> bool {
+        let Some(block) = self.blocks.get_mut(&approval.block) else { return false };
+        let counts =
+            block.is_news(approval) && block.standing_of(approval).all(|assigned| assigned.is_some());
+        let Some(named) = block.named_by(approval).filter(|_| counts) else { return false };
+        let signed = Arc::new((named, approval.signature));
+        for position in approval.candidates.ones() {
+            let Some(inclusion) = block.inclusions.get_mut(position) else { continue };
+            inclusion.checkers.approve(approval.validator);
+            self.changed.insert((approval.block, position));
+            if let Some(candidate) = self.candidates.get_mut(&inclusion.candidate) {
+                candidate.approvals.entry(approval.validator).or_insert_with(|| signed.clone());
+                if block.us == Some(approval.validator) {
+                    candidate.check = Check::Valid;
+                }
+            }
+        }
+        true
+    }
+
+    pub(crate) fn give_tickets(&mut self, hash: Hash, tickets: Vec<Option<Ticket>>) {
+        let Some(block) = self.blocks.get_mut(&hash) else { return };
+        for (position, (inclusion, ticket)) in block.inclusions.iter_mut().zip(tickets).enumerate() {
+            if !inclusion.approved && block.us.is_some_and(|us| inclusion.checkers.has_approved(us).is_none())
+            {
+                inclusion.ticket = ticket;
+                self.changed.insert((hash, position));
+            }
+        }
+    }
+
+    /// Looks at `place` again at `time`, if not sooner.
+    pub(crate) fn review_by(&mut self, place: Place, time: Timestamp) {
+        let Some(inclusion) = self.blocks.get_mut(&place.0).and_then(|it| it.inclusions.get_mut(place.1))
+        else {
+            return;
+        };
+        if inclusion.review_at.is_none_or(|planned| time < planned) {
+            if let Some(later) = inclusion.review_at.replace(time) {
+                self.reviews.remove(&(later, place));
+            }
+            self.reviews.insert((time, place));
+        }
+    }
+
+    pub(crate) fn next_review(&self) -> Option<Timestamp> {
+        self.reviews.first().map(|(time, _)| *time)
+    }
+
+    /// Assesses the inclusions that have changed or whose time has come, and no others.
+    pub(crate) fn review(&mut self, now: Timestamp) -> Findings {
+        while let Some(&(_, place)) = self.reviews.first().filter(|(time, _)| *time <= now) {
+            self.reviews.pop_first();
+            self.changed.insert(place);
+        }
+        let mut findings = Findings::default();
+        for place in std::mem::take(&mut self.changed) {
+            if let Some(time) = self.review_one(place, now, &mut findings) {
+                self.review_by(place, time);
+            }
+        }
+        findings
+    }
+
+    fn review_one(&mut self, place: Place, now: Timestamp, findings: &mut Findings) -> Option<Timestamp> {
+        let block = self.blocks.get_mut(&place.0)?;
+        if let Some(planned) = block.inclusions.get_mut(place.1)?.review_at.take() {
+            self.reviews.remove(&(planned, place));
+        }
+        let inclusion = block.inclusions.get(place.1).filter(|inclusion| !inclusion.approved)?;
+        let candidate = self.candidates.get_mut(&inclusion.candidate)?;
+        let quorum = candidate.quorum();
+        let mut result = inclusion.checkers.assess(&quorum, &block.times, now);
+        if let Some(ticket) = inclusion.ticket.as_ref().filter(|_| result.progress != Progress::Approved) {
+            // Checkers of our own or a later tranche do not excuse us: those might all be an attacker's.
+            let before_us = inclusion.checkers.take_tranches(ticket.tranche, &quorum, &block.times, now);
+            if let Progress::Lacking { wave } = before_us.progress
+                && result.has_come(block.announcement_time(ticket.tranche, wave), now)
+            {
+                findings.called.push(place);
+            }
+        }
+        let inclusion = block.inclusions.get_mut(place.1)?;
+        findings.no_shows += result.no_shows.saturating_sub(inclusion.no_shows);
+        inclusion.no_shows = inclusion.no_shows.max(result.no_shows);
+        if result.progress != Progress::Approved {
+            return result.review_at;
+        }
+        (inclusion.approved, inclusion.ticket) = (true, None);
+        block.unapproved -= 1;
+        self.unapproved -= 1;
+        findings.block_approved |= block.unapproved == 0;
+        if !std::mem::replace(&mut candidate.was_approved, true) {
+            findings.approved.push(candidate.receipt.descriptor.para_id);
+        }
+        None
+    }
+}

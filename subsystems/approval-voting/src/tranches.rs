@@ -1,0 +1,175 @@
+//! The checkers of one candidate in one block, and the rule that says when they are enough.
+
+use baton_primitives::{
+    Timestamp, ValidatorIndex,
+    parachain::assignment::{TRANCHES_PER_SLOT, Tranche},
+};
+use std::{collections::BTreeMap, time::Duration};
+
+/// When things are due for a block.
+#[derive(Clone, Copy)]
+pub(crate) struct Timetable {
+    /// The start of the block's slot.
+    pub(crate) start: Timestamp,
+    /// When this run of the node first saw the block.
+    pub(crate) seen: Timestamp,
+    pub(crate) slot_duration: Duration,
+    pub(crate) no_show: Duration,
+    pub(crate) last_tranche: Tranche,
+}
+
+impl Timetable {
+    pub(crate) fn offset(&self, tranche: Tranche) -> Duration {
+        self.slot_duration.saturating_mul(tranche) / TRANCHES_PER_SLOT
+    }
+
+    /// Each wave of cover sets the tranches back by the time it took to notice the no-shows. Without that, all
+    /// later tranches would be overdue at once.
+    pub(crate) fn due(&self, tranche: Tranche, wave: u32) -> Timestamp {
+        self.start + self.no_show.saturating_mul(wave) + self.offset(tranche)
+    }
+}
+
+/// What a candidate needs.
+#[derive(Clone, Copy)]
+pub(crate) struct Quorum {
+    pub(crate) needed_approvals: usize,
+    pub(crate) validators: usize,
+    pub(crate) non_backers: usize,
+    pub(crate) backing_threshold: usize,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Progress {
+    Approved,
+    /// Enough checkers are at work.
+    Waiting,
+    /// More checkers must announce themselves, in this wave of cover.
+    Lacking {
+        wave: u32,
+    },
+}
+
+pub(crate) struct Assessment {
+    pub(crate) progress: Progress,
+    pub(crate) no_shows: usize,
+    /// When time alone may change the result.
+    pub(crate) review_at: Option<Timestamp>,
+}
+
+impl Assessment {
+    /// Whether `time` has come; if not, the result is reviewed then.
+    pub(crate) fn has_come(&mut self, time: Timestamp, now: Timestamp) -> bool {
+        if time > now {
+            self.review_at = Some(self.review_at.map_or(time, |other| other.min(time)));
+        }
+        time <= now
+    }
+}
+
+struct Checker {
+    heard: Timestamp,
+    approved: bool,
+}
+
+#[derive(Default)]
+pub(crate) struct Checkers {
+    tranches: BTreeMap<Tranche, BTreeMap<ValidatorIndex, Checker>>,
+    tranche_of: BTreeMap<ValidatorIndex, Tranche>,
+    approvals: usize,
+}
+
+impl Checkers {
+    /// Of two assignments of one validator the earlier tranche counts, so the order of arrival does not matter.
+    pub(crate) fn assign(&mut self, validator: ValidatorIndex, tranche: Tranche, now: Timestamp) {
+        let mut checker = Checker { heard: now, approved: false };
+        if let Some(&earlier) = self.tranche_of.get(&validator) {
+            let Some(members) = self.tranches.get_mut(&earlier).filter(|_| tranche < earlier) else { return };
+            checker = members.remove(&validator).unwrap_or(checker);
+            if members.is_empty() {
+                self.tranches.remove(&earlier);
+            }
+        }
+        self.tranche_of.insert(validator, tranche);
+        self.tranches.entry(tranche).or_default().insert(validator, checker);
+    }
+
+    /// `None` if the validator has announced no assignment.
+    pub(crate) fn has_approved(&self, validator: ValidatorIndex) -> Option<bool> {
+        Some(self.tranches.get(self.tranche_of.get(&validator)?)?.get(&validator)?.approved)
+    }
+
+    pub(crate) fn approve(&mut self, validator: ValidatorIndex) {
+        let members = self.tranche_of.get(&validator).and_then(|tranche| self.tranches.get_mut(tranche));
+        if let Some(checker) =
+            members.and_then(|members| members.get_mut(&validator)).filter(|it| !it.approved)
+        {
+            checker.approved = true;
+            self.approvals += 1;
+        }
+    }
+
+    /// Takes whole tranches until they hold the needed checkers, then one more for each no-show among those, and so
+    /// on. Only tranches before `end` are taken.
+    pub(crate) fn take_tranches(
+        &self,
+        end: Tranche,
+        quorum: &Quorum,
+        times: &Timetable,
+        now: Timestamp,
+    ) -> Assessment {
+        let mut result = Assessment { progress: Progress::Approved, no_shows: 0, review_at: None };
+        let mut missing = quorum.needed_approvals.min(quorum.non_backers);
+        let (mut wave, mut uncovered) = (0, 0);
+        for (&tranche, members) in self.tranches.range(..end) {
+            if missing == 0 || !result.has_come(times.due(tranche, wave), now) {
+                break;
+            }
+            for checker in members.values().filter(|checker| !checker.approved) {
+                if result.has_come(checker.heard.max(times.due(tranche, 0)) + times.no_show, now) {
+                    result.no_shows += 1;
+                    uncovered += 1;
+                } else {
+                    result.progress = Progress::Waiting;
+                }
+            }
+            missing = missing.saturating_sub(if wave == 0 { members.len() } else { 1 });
+            if missing == 0 && uncovered > 0 {
+                missing = std::mem::take(&mut uncovered);
+                wave += 1;
+            }
+        }
+        if missing > 0 {
+            result.progress = Progress::Lacking { wave };
+        }
+        result
+    }
+
+    pub(crate) fn assess(&self, quorum: &Quorum, times: &Timetable, now: Timestamp) -> Assessment {
+        // More than a third include an honest checker.
+        if 3 * self.approvals > quorum.validators {
+            return Assessment { progress: Progress::Approved, no_shows: 0, review_at: None };
+        }
+        let mut result = self.take_tranches(Tranche::MAX, quorum, times, now);
+        // In a small set a dead checker may have no cover. Backers and approvers then must include an honest one.
+        if let Progress::Lacking { wave } = result.progress
+            && self.approvals > 0
+            && self.approvals.saturating_add(quorum.backing_threshold) > quorum.validators / 3
+            && result.has_come(self.last_hope(wave, quorum, times), now)
+        {
+            result.progress = Progress::Approved;
+        }
+        result
+    }
+
+    /// The time after which no further approval can be expected.
+    fn last_hope(&self, wave: u32, quorum: &Quorum, times: &Timetable) -> Timestamp {
+        let silent = self.tranches.iter().flat_map(|(&tranche, members)| {
+            members.values().filter(|it| !it.approved).map(move |it| it.heard.max(times.due(tranche, 0)))
+        });
+        // After a restart we have yet to hear of the others, however old the block is.
+        let unheard = (self.tranche_of.len() < quorum.non_backers)
+            .then(|| times.due(times.last_tranche, wave).max(times.seen + times.offset(times.last_tranche)));
+        silent.chain(unheard).max().map_or(times.start, |latest| latest + times.no_show)
+    }
+}
