@@ -1,0 +1,368 @@
+use crate::{
+    book::Book,
+    dispute::{Facts, Outcome, Seen, Standing, Subject},
+    metrics::Metrics,
+    outbox::Outbox,
+    queue::Queue,
+    receiving::Inbox,
+    tables::{DISPUTES, SESSIONS, SIGHTINGS, Sweeper, VOTES},
+    voting::Effort,
+};
+use actix::{Actor, Context, Handler};
+use baton_messages::{
+    ApprovalMessage, BlockContext, ChainMessage, DisputeMessage, Finalized, GrandpaMessage, NetworkMessage,
+    RecoveryMessage, RelayBlock, Reply, RuntimeApiMessage, Signal, ValidationMessage,
+};
+use baton_orchestrator::{Alarm, Detach, Edges, Sender};
+use baton_primitives::{
+    BlockId, Hash, SessionIndex,
+    parachain::{DisputeStatementSet, DisputeVote},
+};
+use baton_store::DiskError;
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+    time::Duration,
+};
+
+/// The part of a slot that an author's question waits for the runtime; the author itself waits a quarter.
+const RUNTIME_PATIENCE_SHARE: u32 = 6;
+const SESSION_PATIENCE_SLOTS: u32 = 8;
+
+/// The buses that this subsystem sends on.
+#[derive(Clone)]
+pub struct Buses {
+    pub network: Sender<NetworkMessage>,
+    pub runtime: Sender<RuntimeApiMessage>,
+    pub chain: Sender<ChainMessage>,
+    pub recovery: Sender<RecoveryMessage>,
+    pub validation: Sender<ValidationMessage>,
+    pub approvals: Sender<ApprovalMessage>,
+    pub grandpa: Sender<GrandpaMessage>,
+}
+
+pub struct DisputeCoordinator {
+    pub(crate) slot_duration: Duration,
+    pub(crate) buses: Buses,
+    pub(crate) edges: Edges,
+    pub(crate) metrics: Metrics,
+    pub(crate) book: Book,
+    pub(crate) inbox: Inbox,
+    pub(crate) outbox: Outbox,
+    pub(crate) queue: Queue,
+    pub(crate) efforts: BTreeMap<Subject, Effort>,
+    /// Whether we found each candidate valid, until that is signed.
+    pub(crate) unsigned: BTreeMap<Subject, bool>,
+    pub(crate) alarm: Alarm<Self>,
+    finalized: BlockId,
+    /// The session of the finalized block's children. It is never pruned, however long finality stalls.
+    finalized_session: SessionIndex,
+    /// Sessions that disputes refer to and we lack.
+    missing_sessions: BTreeSet<SessionIndex>,
+    fetching: BTreeSet<SessionIndex>,
+    reverted: BTreeSet<Hash>,
+    sweeper: Sweeper,
+}
+
+impl DisputeCoordinator {
+    pub fn new(slot_duration: Duration, buses: Buses, edges: &Edges) -> Self {
+        Self {
+            slot_duration,
+            buses,
+            edges: edges.clone(),
+            metrics: Metrics::new(&edges.metrics),
+            book: Book::default(),
+            inbox: Inbox::default(),
+            outbox: Outbox::new(slot_duration),
+            queue: Queue::default(),
+            efforts: BTreeMap::new(),
+            unsigned: BTreeMap::new(),
+            alarm: Alarm::new(&edges.clock, Self::progress),
+            finalized: BlockId::default(),
+            finalized_session: SessionIndex::default(),
+            missing_sessions: BTreeSet::new(),
+            fetching: BTreeSet::new(),
+            reverted: BTreeSet::new(),
+            sweeper: Sweeper::default(),
+        }
+    }
+
+    /// Who is disabled for a lost dispute, and which spam slots are taken, follow from the stored votes.
+    fn load(&mut self, ctx: &mut Context<Self>) -> Result<(), DiskError> {
+        let db = self.edges.disk.db.clone();
+        for (_, (session, disabled)) in SESSIONS.all(&*db)? {
+            self.book.learn_session(&Arc::new(session), &disabled, &self.edges.keystore);
+        }
+        for (subject, facts) in DISPUTES.all(&*db)? {
+            let votes = VOTES.starting_with(&*db, &subject)?;
+            self.book.import(subject, facts, votes.into_iter().map(|(_, vote)| vote));
+            self.missing_sessions.insert(subject.session);
+        }
+        self.book.writes.0.clear();
+        for subject in self.book.reassess().into_keys() {
+            // Conclusions were counted before the restart; all else is taken up anew.
+            let standing =
+                self.book.disputes.get(&subject).map(|it| it.standing).filter(|it| it.outcome.is_some());
+            self.follow_up(subject, standing.unwrap_or_default(), ctx);
+        }
+        Ok(())
+    }
+
+    pub(crate) fn sighting(&self, subject: &Subject) -> (Facts, Vec<DisputeVote>) {
+        let sighting = SIGHTINGS.get(&*self.edges.disk.db, subject);
+        sighting.inspect_err(|error| self.edges.fatal.raise(error)).ok().flatten().unwrap_or_default()
+    }
+
+    /// Takes in verified votes. A new dispute starts with what blocks have shown of its candidate.
+    pub(crate) fn import(&mut self, subject: Subject, mut facts: Facts, mut votes: Vec<DisputeVote>) {
+        if subject.session < self.book.sessions.oldest {
+            return;
+        }
+        if !self.book.disputes.contains_key(&subject) {
+            let (sighted, backing) = self.sighting(&subject);
+            facts.merge(sighted);
+            votes.extend(backing);
+            self.metrics.opened.inc();
+            self.missing_sessions.insert(subject.session);
+        }
+        for (validity, count) in ["invalid", "valid"].into_iter().zip(self.book.import(subject, facts, votes))
+        {
+            self.metrics.votes.with_label_values(&[validity]).inc_by(count);
+        }
+    }
+
+    fn on_block(&mut self, block: &RelayBlock, ctx: &mut Context<Self>) {
+        let context = &block.context;
+        self.book.learn_session(&context.own_session, &[], &self.edges.keystore);
+        self.book.learn_session(&context.session, &context.disabled, &self.edges.keystore);
+        let included = self.note_candidates(context);
+        if block.id.number > self.finalized.number {
+            self.book.add_block(block.id, context.session.index, included);
+        } else if block.id == self.finalized {
+            self.finalized_session = context.session.index;
+        }
+        // A dispute below may be about a candidate that this very block shows.
+        self.write();
+        for DisputeStatementSet { candidate, session, votes } in context.votes.disputes.iter().cloned() {
+            self.import(Subject { session, candidate }, Facts { on_chain: true, ..Facts::default() }, votes);
+        }
+        let sessions = &self.book.sessions;
+        self.missing_sessions.retain(|index| sessions.get(*index).is_none() && sessions.is_recent(*index));
+        self.missing_sessions.clone().into_iter().for_each(|index| self.fetch_session(index, ctx));
+        self.prune();
+    }
+
+    /// Remembers the candidates that a block backed or included, and returns the included.
+    fn note_candidates(&mut self, context: &BlockContext) -> Vec<Subject> {
+        let session = context.own_session.index;
+        let mut shown: BTreeMap<Subject, (Facts, Vec<DisputeVote>)> = BTreeMap::new();
+        let mut included = Vec::new();
+        for (candidates, seen) in [(&context.backed, Seen::Backed), (&context.included, Seen::Included)] {
+            for placed in candidates {
+                let subject = Subject { session, candidate: placed.receipt.hash() };
+                let receipt = Some(Box::new(placed.receipt.clone()));
+                shown.entry(subject).or_default().0.merge(Facts {
+                    receipt,
+                    core: Some(placed.core),
+                    seen,
+                    ..Facts::default()
+                });
+                included.extend((seen == Seen::Included).then_some(subject));
+            }
+        }
+        for (receipt, backers) in context.votes.backing.iter().filter(|_| context.votes.session == session) {
+            let (facts, votes) = shown.entry(Subject { session, candidate: receipt.hash() }).or_default();
+            facts.merge(Facts {
+                receipt: Some(Box::new(receipt.clone())),
+                seen: Seen::Backed,
+                ..Facts::default()
+            });
+            let relay_parent = receipt.descriptor.relay_parent;
+            votes.extend(
+                backers.iter().map(|(backer, vote)| DisputeVote::from_backing(*backer, *vote, relay_parent)),
+            );
+        }
+        for (subject, (facts, mut votes)) in shown {
+            if self.book.disputes.contains_key(&subject) {
+                self.import(subject, facts.clone(), votes.clone());
+            }
+            let (mut known, mut backing) = self.sighting(&subject);
+            votes.retain(|vote| backing.iter().all(|held| held.validator != vote.validator));
+            if (known.merge(facts) || !votes.is_empty()) && self.book.sessions.get(session).is_some() {
+                backing.extend(votes);
+                SIGHTINGS.put(&mut self.book.writes, &subject, &(known, backing));
+            }
+        }
+        included
+    }
+
+    fn on_finalized(&mut self, update: &Finalized) {
+        self.finalized = update.block;
+        for block in &update.newly_final {
+            self.finalized_session = self.book.remove_block(&block.hash).unwrap_or(self.finalized_session);
+            self.reverted.remove(&block.hash);
+        }
+        for block in &update.discarded {
+            self.book.remove_block(block);
+            self.reverted.remove(block);
+        }
+        self.prune();
+    }
+
+    fn prune(&mut self) {
+        let oldest = self.book.sessions.first_recent().min(self.finalized_session);
+        if oldest > self.book.sessions.oldest {
+            self.book.prune(oldest).into_iter().for_each(|session| self.sweeper.add(session));
+            self.outbox.prune(oldest);
+            self.efforts.retain(|subject, _| subject.session >= oldest);
+            self.unsigned.retain(|subject, _| subject.session >= oldest);
+        }
+        if let Err(error) = self.sweeper.sweep(&*self.edges.disk.db, &mut self.book.writes) {
+            self.edges.fatal.raise(error);
+        }
+    }
+
+    /// Asks for a past session whose blocks were never signalled to us.
+    pub(crate) fn fetch_session(&mut self, index: SessionIndex, ctx: &mut Context<Self>) {
+        let is_past = self.book.sessions.newest().is_some_and(|newest| index < newest.session.index);
+        if !is_past || !self.fetching.insert(index) {
+            return;
+        }
+        let patience = self.slot_duration * SESSION_PATIENCE_SLOTS;
+        let session = self.buses.runtime.ask(patience, |reply| RuntimeApiMessage::Session { index, reply });
+        ctx.detach(session, move |actor, session, ctx| {
+            actor.fetching.remove(&index);
+            if let Ok(Ok(Some(session))) = session {
+                actor.book.learn_session(&session, &[], &actor.edges.keystore);
+                actor.progress(ctx);
+            }
+        });
+    }
+
+    /// Takes every step that is due, and sets the alarm for the next.
+    pub(crate) fn progress(&mut self, ctx: &mut Context<Self>) {
+        self.sign_votes();
+        self.react(ctx);
+        self.write();
+        self.participate(ctx);
+        self.send_votes(ctx);
+
+        self.metrics.stored_votes.set(self.book.stored_votes as i64);
+        self.metrics.spam_slots.set(self.book.spam_slots.total as i64);
+        self.metrics.disabled.set(self.book.sessions.newest().map_or(0, |known| known.disabled.len() as i64));
+        self.metrics.unacknowledged.set(self.outbox.unacknowledged as i64);
+        let now = self.edges.clock.uptime();
+        let signing = (!self.unsigned.is_empty()).then(|| now + self.slot_duration / 2);
+        if let Some(due) =
+            [signing, self.queue.next_retry(), self.outbox.next_due()].into_iter().flatten().min()
+        {
+            self.alarm.ring_within(due.saturating_sub(now), ctx);
+        }
+    }
+
+    fn write(&mut self) {
+        let batch = std::mem::take(&mut self.book.writes);
+        if !batch.0.is_empty()
+            && let Err(error) = self.edges.disk.db.write(batch)
+        {
+            self.edges.fatal.raise(error);
+        }
+    }
+
+    /// Acts on the disputes that have changed.
+    pub(crate) fn react(&mut self, ctx: &mut Context<Self>) {
+        for (subject, before) in self.book.reassess() {
+            self.follow_up(subject, before, ctx);
+        }
+    }
+
+    fn follow_up(&mut self, subject: Subject, before: Standing, ctx: &mut Context<Self>) {
+        let Some(dispute) = self.book.disputes.get(&subject) else { return };
+        let now = dispute.standing;
+        let concludes = before.outcome.is_none() && now.outcome.is_some();
+        if concludes {
+            let validity = if now.outcome == Some(Outcome::Valid) { "valid" } else { "invalid" };
+            tracing::info!(candidate = %subject.candidate, "A dispute has concluded: the candidate is {validity}");
+            self.metrics.concluded.with_label_values(&[validity]).inc();
+        }
+        if now.lost {
+            let blocks = self.book.including(&subject).iter().map(|block| block.hash);
+            let blocks: Vec<_> = blocks.filter(|block| self.reverted.insert(*block)).collect();
+            if !blocks.is_empty() {
+                tracing::warn!(candidate = %subject.candidate, "Reverting the blocks that included an invalid candidate");
+                self.buses.chain.send(ChainMessage::Revert(blocks));
+            }
+        }
+        if before.holds_finality && !now.holds_finality {
+            self.buses.grandpa.send(GrandpaMessage::MoreVotable);
+        }
+        // Approvals are signed for the session of inclusion, so they are votes only in a dispute of that session.
+        let is_milestone = concludes || (now.active && !before.active) || (now.lost && !before.lost);
+        if is_milestone && dispute.facts.seen == Seen::Included {
+            self.collect_approvals(subject, ctx);
+        }
+        self.queue.set(subject, self.rank(subject));
+        self.post_vote(subject);
+    }
+
+    fn votes_for_block(&self, at: Hash, reply: Reply<Vec<DisputeStatementSet>>, ctx: &mut Context<Self>) {
+        if self.book.for_chain().next().is_none() {
+            return reply.send(Vec::new());
+        }
+        let patience = self.slot_duration / RUNTIME_PATIENCE_SHARE;
+        let recorded = self.buses.runtime.ask(patience, |reply| RuntimeApiMessage::Disputes { at, reply });
+        // Without an answer all votes are offered, and the runtime leaves out those that it has.
+        ctx.detach(recorded, |actor, recorded, _| {
+            reply.send(actor.book.votes_for_block(recorded.ok().and_then(Result::ok).unwrap_or_default()));
+        });
+    }
+}
+
+impl Actor for DisputeCoordinator {
+    type Context = Context<Self>;
+
+    fn started(&mut self, ctx: &mut Context<Self>) {
+        match self.load(ctx) {
+            Ok(()) => self.alarm.ring_within(self.slot_duration / 4, ctx),
+            Err(error) => self.edges.fatal.raise(error),
+        }
+    }
+}
+
+impl Handler<DisputeMessage> for DisputeCoordinator {
+    type Result = ();
+
+    fn handle(&mut self, message: DisputeMessage, ctx: &mut Context<Self>) {
+        match message {
+            DisputeMessage::FoundInvalid { receipt, session, core, opposing } => {
+                let subject = Subject { session, candidate: receipt.hash() };
+                self.import(
+                    subject,
+                    Facts { receipt: Some(receipt), core: Some(core), ..Facts::default() },
+                    opposing,
+                );
+                self.found(subject, false);
+                self.progress(ctx);
+            }
+            DisputeMessage::DisputeRequest(incoming) => self.on_request(incoming, ctx),
+            DisputeMessage::UndisputedPrefix { chain, reply } => {
+                reply.send(self.book.undisputed_prefix(&chain))
+            }
+            DisputeMessage::VotesForBlock { parent, reply } => self.votes_for_block(parent, reply, ctx),
+            _ => {}
+        }
+    }
+}
+
+impl Handler<Signal> for DisputeCoordinator {
+    type Result = ();
+
+    fn handle(&mut self, signal: Signal, ctx: &mut Context<Self>) {
+        match signal {
+            Signal::ActiveLeaves(update) => self.on_block(&update.block, ctx),
+            Signal::BlockFinalized(update) => self.on_finalized(&update),
+            _ => return,
+        }
+        self.progress(ctx);
+    }
+}

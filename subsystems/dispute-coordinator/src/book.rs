@@ -1,0 +1,224 @@
+//! All disputes, and the unfinalized blocks that they bear on. Changes are collected in a batch for the caller to
+//! write.
+
+use crate::{
+    dispute::{Dispute, Facts, Seen, Standing, Subject},
+    sessions::Sessions,
+    spam_slots::SpamSlots,
+    tables::{DISPUTES, SESSIONS, VOTES},
+};
+use baton_primitives::{
+    BlockId, Hash, SessionIndex, ValidatorIndex, byzantine_threshold,
+    crypto::Keystore,
+    parachain::{CandidateHash, DisputeState, DisputeStatementSet, DisputeVote, Session},
+};
+use baton_store::Batch;
+use parity_scale_codec::Encode;
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
+
+/// Half of what the built-in runtime takes, which bounds an author's time for checking signatures.
+const MAX_VOTE_BYTES_PER_BLOCK: usize = 1024 * 1024;
+
+/// The disputes that a chain has recorded.
+pub(crate) type Recorded = Vec<(SessionIndex, CandidateHash, DisputeState)>;
+
+#[derive(Default)]
+pub(crate) struct Book {
+    pub(crate) sessions: Sessions,
+    pub(crate) disputes: BTreeMap<Subject, Dispute>,
+    pub(crate) spam_slots: SpamSlots,
+    pub(crate) stored_votes: usize,
+    pub(crate) writes: Batch,
+    /// Each unfinalized block's session for children, and the candidates that it included.
+    blocks: BTreeMap<Hash, (SessionIndex, Vec<Subject>)>,
+    inclusions: BTreeMap<Subject, Vec<BlockId>>,
+    /// The disputes that hold an unfinalized block.
+    holding: BTreeSet<Subject>,
+    changed: BTreeSet<Subject>,
+}
+
+impl Book {
+    pub(crate) fn learn_session(
+        &mut self,
+        session: &Arc<Session>,
+        disabled: &[ValidatorIndex],
+        keystore: &Keystore,
+    ) {
+        let Some(known) = self.sessions.learn(session, disabled, keystore) else { return };
+        let stored = ((*known.session).clone(), known.disabled_on_chain.iter().copied().collect());
+        SESSIONS.put(&mut self.writes, &session.index, &stored);
+        self.changed.extend(self.disputes.keys().filter(|subject| subject.session == session.index));
+    }
+
+    pub(crate) fn add_block(&mut self, block: BlockId, session: SessionIndex, included: Vec<Subject>) {
+        if self.blocks.contains_key(&block.hash) {
+            return;
+        }
+        for subject in &included {
+            self.inclusions.entry(*subject).or_default().push(block);
+            self.changed.extend(self.disputes.contains_key(subject).then_some(subject));
+        }
+        self.blocks.insert(block.hash, (session, included));
+    }
+
+    /// Returns the session of the block's children.
+    pub(crate) fn remove_block(&mut self, hash: &Hash) -> Option<SessionIndex> {
+        let (session, included) = self.blocks.remove(hash)?;
+        for subject in included {
+            let Some(blocks) = self.inclusions.get_mut(&subject) else { continue };
+            blocks.retain(|block| block.hash != *hash);
+            if blocks.is_empty() {
+                self.inclusions.remove(&subject);
+                self.holding.remove(&subject);
+            }
+        }
+        Some(session)
+    }
+
+    /// The unfinalized blocks that included a candidate.
+    pub(crate) fn including(&self, subject: &Subject) -> &[BlockId] {
+        self.inclusions.get(subject).map_or(&[], Vec::as_slice)
+    }
+
+    /// Whether a peer's two votes may be stored, for a candidate that has come as far as `seen`.
+    pub(crate) fn has_room(
+        &self,
+        subject: Subject,
+        seen: Seen,
+        valid: &DisputeVote,
+        invalid: &DisputeVote,
+    ) -> bool {
+        let held = self.disputes.get(&subject);
+        let voters: BTreeSet<_> = held
+            .into_iter()
+            .flat_map(Dispute::votes)
+            .chain([valid, invalid])
+            .map(|vote| vote.validator)
+            .collect();
+        let confirms = |count| voters.len() > byzantine_threshold(count);
+        seen != Seen::Never
+            || !self.spam_slots.is_full(subject.session, invalid.validator)
+            || held.is_some_and(|dispute| dispute.facts.on_chain || !dispute.is_news(invalid))
+            || self
+                .sessions
+                .get(subject.session)
+                .is_some_and(|known| confirms(known.session.validator_count()))
+    }
+
+    /// Takes in verified votes, and returns how many were new, against and for.
+    pub(crate) fn import(
+        &mut self,
+        subject: Subject,
+        facts: Facts,
+        votes: impl IntoIterator<Item = DisputeVote>,
+    ) -> [u64; 2] {
+        let is_new = !self.disputes.contains_key(&subject);
+        let dispute = self.disputes.entry(subject).or_default();
+        if dispute.facts.merge(facts) || is_new {
+            DISPUTES.put(&mut self.writes, &subject, &dispute.facts);
+        }
+        let (before, mut news) = (dispute.vote_count(), [0; 2]);
+        for vote in votes {
+            if dispute.is_news(&vote) {
+                let valid = vote.statement.is_valid();
+                news[usize::from(valid)] += 1;
+                VOTES.put(&mut self.writes, &(subject, vote.validator, valid), &vote);
+                dispute.insert(vote);
+            }
+        }
+        self.stored_votes += dispute.vote_count() - before;
+        self.changed.insert(subject);
+        news
+    }
+
+    pub(crate) fn touch(&mut self, subject: Subject) {
+        self.changed.insert(subject);
+    }
+
+    /// Assesses the disputes that have changed, and returns each with its standing from before.
+    pub(crate) fn reassess(&mut self) -> BTreeMap<Subject, Standing> {
+        let mut before = BTreeMap::new();
+        while let Some(subject) = self.changed.pop_first() {
+            let Some(dispute) = self.disputes.get_mut(&subject) else { continue };
+            before.entry(subject).or_insert(dispute.standing);
+            let Some(known) = self.sessions.get(subject.session) else { continue };
+            dispute.standing = dispute.assess(known.session.validator_count(), &known.disabled);
+            let spammers = dispute.invalid.keys().copied().filter(|_| dispute.standing.spam);
+            self.spam_slots.set(subject, spammers.collect());
+            if dispute.standing.holds_finality && self.inclusions.contains_key(&subject) {
+                self.holding.insert(subject);
+            } else {
+                self.holding.remove(&subject);
+            }
+            if self.sessions.note_losers(subject.session, dispute) {
+                self.touch_open();
+            }
+        }
+        before
+    }
+
+    pub(crate) fn touch_open(&mut self) {
+        let open = self.disputes.iter().filter(|(_, dispute)| dispute.standing.outcome.is_none());
+        self.changed.extend(open.map(|(subject, _)| subject));
+    }
+
+    pub(crate) fn undisputed_prefix(&self, chain: &[BlockId]) -> usize {
+        let position = |block: &BlockId| {
+            let position = block.number.checked_sub(chain.first()?.number)? as usize;
+            (chain.get(position) == Some(block)).then_some(position)
+        };
+        let held = self.holding.iter().flat_map(|subject| self.including(subject));
+        held.filter_map(position).min().unwrap_or(chain.len())
+    }
+
+    /// The disputes that belong on chain.
+    pub(crate) fn for_chain(&self) -> impl Iterator<Item = (&Subject, &Dispute)> {
+        let first = Subject { session: self.sessions.first_recent(), candidate: CandidateHash::default() };
+        self.disputes.range(first..).filter(|(_, Dispute { standing, invalid, .. })| {
+            standing.confirmed && (standing.active || standing.outcome.is_some()) && !invalid.is_empty()
+        })
+    }
+
+    /// The votes that a chain lacks. Those of disputes that it has concluded only earn rewards, and come last.
+    pub(crate) fn votes_for_block(&self, recorded: Recorded) -> Vec<DisputeStatementSet> {
+        let recorded: BTreeMap<_, _> = recorded
+            .into_iter()
+            .map(|(session, candidate, state)| (Subject { session, candidate }, state))
+            .collect();
+        let mut disputes: Vec<_> = self.for_chain().collect();
+        disputes.sort_by_key(|(subject, dispute)| {
+            let is_over = recorded.get(subject).is_some_and(|state| state.concluded_at.is_some());
+            (is_over, !dispute.standing.lost, dispute.standing.outcome.is_none())
+        });
+        let mut bytes = 0;
+        let sets = disputes.into_iter().map(|(subject @ &Subject { session, candidate }, dispute)| {
+            DisputeStatementSet { candidate, session, votes: dispute.missing_from(recorded.get(subject)) }
+        });
+        sets.filter(|set| !set.votes.is_empty())
+            .take_while(|set| {
+                bytes += set.encoded_size();
+                bytes <= MAX_VOTE_BYTES_PER_BLOCK
+            })
+            .collect()
+    }
+
+    /// Forgets the sessions before `oldest` with their disputes, and returns them.
+    pub(crate) fn prune(&mut self, oldest: SessionIndex) -> Vec<SessionIndex> {
+        let first = Subject { session: oldest, candidate: CandidateHash::default() };
+        for (subject, dispute) in self.disputes.extract_if(..first, |_, _| true) {
+            DISPUTES.remove(&mut self.writes, &subject);
+            for vote in dispute.votes() {
+                VOTES.remove(&mut self.writes, &(subject, vote.validator, vote.statement.is_valid()));
+            }
+            self.stored_votes -= dispute.vote_count();
+            self.spam_slots.set(subject, Vec::new());
+            self.holding.remove(&subject);
+        }
+        let pruned = self.sessions.prune(oldest);
+        self.touch_open();
+        pruned
+    }
+}

@@ -1,0 +1,131 @@
+//! The sessions that can be disputed, and who is disabled in each.
+
+use crate::dispute::{Dispute, Outcome};
+use baton_primitives::{
+    SessionIndex, ValidatorIndex, byzantine_threshold,
+    crypto::{KeyType, Keystore, sr25519::Public},
+    parachain::Session,
+};
+use std::{
+    cmp::Reverse,
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
+
+/// Why a validator lost a dispute; the graver first.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Loss {
+    ForInvalid,
+    AgainstValid,
+}
+
+pub(crate) struct Known {
+    pub(crate) session: Arc<Session>,
+    pub(crate) us: Option<ValidatorIndex>,
+    /// On any fork.
+    pub(crate) disabled_on_chain: BTreeSet<ValidatorIndex>,
+    /// At most f, so that f + 1 validators can always raise a dispute.
+    pub(crate) disabled: BTreeSet<ValidatorIndex>,
+}
+
+#[derive(Default)]
+pub(crate) struct Sessions {
+    known: BTreeMap<SessionIndex, Known>,
+    /// By key, since a loss counts in all sessions for as long as its dispute is kept.
+    losers: BTreeSet<(Loss, Reverse<SessionIndex>, Public)>,
+    /// Earlier sessions are pruned.
+    pub(crate) oldest: SessionIndex,
+}
+
+impl Known {
+    /// Returns whether the set has changed.
+    fn choose_disabled(&mut self, losers: &BTreeSet<(Loss, Reverse<SessionIndex>, Public)>) -> bool {
+        let validators = &self.session.info.validators;
+        let keys: BTreeSet<_> = losers.iter().map(|(.., key)| key).collect();
+        let seats: BTreeMap<_, _> =
+            validators.iter().zip(0..).filter(|(key, _)| keys.contains(key)).collect();
+        let off_chain =
+            losers.iter().filter_map(|(.., key)| seats.get(key).map(|seat| ValidatorIndex(*seat)));
+        let mut disabled = BTreeSet::new();
+        for validator in self.disabled_on_chain.iter().copied().chain(off_chain) {
+            if disabled.len() < byzantine_threshold(validators.len()) {
+                disabled.insert(validator);
+            }
+        }
+        std::mem::replace(&mut self.disabled, disabled) != self.disabled
+    }
+}
+
+impl Sessions {
+    pub(crate) fn get(&self, index: SessionIndex) -> Option<&Known> {
+        self.known.get(&index)
+    }
+
+    pub(crate) fn newest(&self) -> Option<&Known> {
+        self.known.values().next_back()
+    }
+
+    /// The sessions whose disputes a chain still takes.
+    pub(crate) fn is_recent(&self, index: SessionIndex) -> bool {
+        self.first_recent() <= index
+    }
+
+    pub(crate) fn first_recent(&self) -> SessionIndex {
+        let first =
+            |it: &Known| SessionIndex(it.session.index.0.saturating_sub(it.session.info.dispute_period));
+        self.newest().map(first).unwrap_or_default()
+    }
+
+    /// Returns the entry if this has changed it.
+    pub(crate) fn learn(
+        &mut self,
+        session: &Arc<Session>,
+        disabled: &[ValidatorIndex],
+        keystore: &Keystore,
+    ) -> Option<&Known> {
+        if session.index < self.oldest || session.validator_count() == 0 {
+            return None;
+        }
+        let mut changed = !self.known.contains_key(&session.index);
+        let known = self.known.entry(session.index).or_insert_with(|| Known {
+            session: session.clone(),
+            us: keystore
+                .find(KeyType::PARA, &session.info.validators)
+                .map(|(index, _)| ValidatorIndex::at(index)),
+            disabled_on_chain: BTreeSet::new(),
+            disabled: BTreeSet::new(),
+        });
+        disabled.iter().for_each(|validator| changed |= known.disabled_on_chain.insert(*validator));
+        changed.then(|| {
+            known.choose_disabled(&self.losers);
+            &*known
+        })
+    }
+
+    /// Notes who lost a concluded dispute, and returns whether that disables anyone.
+    pub(crate) fn note_losers(&mut self, index: SessionIndex, dispute: &Dispute) -> bool {
+        let (loss, losers) = match dispute.standing.outcome {
+            Some(Outcome::Valid) => (Loss::AgainstValid, &dispute.invalid),
+            Some(Outcome::Invalid) => (Loss::ForInvalid, &dispute.valid),
+            Some(Outcome::Split) | None => return false,
+        };
+        let Some(known) = self.known.get(&index) else { return false };
+        let before = self.losers.len();
+        let keys = losers.keys().filter_map(|loser| known.session.info.validators.get(loser.get()));
+        self.losers.extend(keys.map(|key| (loss, Reverse(index), *key)));
+        self.losers.len() > before && self.choose_disabled()
+    }
+
+    fn choose_disabled(&mut self) -> bool {
+        self.known.values_mut().fold(false, |changed, known| known.choose_disabled(&self.losers) | changed)
+    }
+
+    /// Drops the sessions before `oldest`, and returns them.
+    pub(crate) fn prune(&mut self, oldest: SessionIndex) -> Vec<SessionIndex> {
+        self.oldest = oldest;
+        let pruned = self.known.extract_if(..oldest, |_, _| true).map(|(index, _)| index).collect();
+        self.losers.retain(|(_, Reverse(session), _)| *session >= oldest);
+        self.choose_disabled();
+        pruned
+    }
+}

@@ -1,0 +1,40 @@
+//! The cap on disputes about candidates that may not exist.
+//!
+//! Only votes against take a slot. Every dispute has one, and nobody can fill an honest validator's slots with the
+//! backing votes and approvals that it signs all day.
+
+use crate::dispute::Subject;
+use baton_primitives::{SessionIndex, ValidatorIndex};
+use std::collections::BTreeMap;
+
+/// For each voter in each session.
+pub(crate) const SPAM_SLOTS: usize = 50;
+
+#[derive(Default)]
+pub(crate) struct SpamSlots {
+    voters: BTreeMap<Subject, Vec<ValidatorIndex>>,
+    used: BTreeMap<(SessionIndex, ValidatorIndex), usize>,
+    pub(crate) total: usize,
+}
+
+impl SpamSlots {
+    pub(crate) fn is_full(&self, session: SessionIndex, voter: ValidatorIndex) -> bool {
+        self.used.get(&(session, voter)).is_some_and(|used| *used >= SPAM_SLOTS)
+    }
+
+    /// Says whose slots a dispute takes from now on.
+    pub(crate) fn set(&mut self, subject: Subject, voters: Vec<ValidatorIndex>) {
+        for voter in self.voters.remove(&subject).unwrap_or_default() {
+            let key = (subject.session, voter);
+            self.total -= 1;
+            if let Some(used) = self.used.remove(&key).filter(|used| *used > 1) {
+                self.used.insert(key, used - 1);
+            }
+        }
+        if !voters.is_empty() {
+            voters.iter().for_each(|voter| *self.used.entry((subject.session, *voter)).or_default() += 1);
+            self.total += voters.len();
+            self.voters.insert(subject, voters);
+        }
+    }
+}

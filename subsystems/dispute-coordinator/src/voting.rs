@@ -1,0 +1,278 @@
+//! Our own part in a dispute: check the candidate, sign the result, and send it to everyone.
+
+use crate::{
+    Buses, DisputeCoordinator,
+    dispute::{Facts, Seen, Subject},
+    outbox::Letter,
+    queue::Rank,
+};
+use actix::Context;
+use baton_messages::{
+    ApprovalMessage, Purpose, Recipient, Recovered, RecoveryMessage, ValidationMessage, Validity,
+    wire::SendDispute,
+};
+use baton_orchestrator::Detach;
+use baton_primitives::{
+    BlockNumber, CoreIndex, ValidatorIndex,
+    crypto::KeyType,
+    parachain::{CandidateReceipt, DisputeStatement, DisputeVote, Session},
+};
+use baton_store::{Duty, Refusal};
+use std::{cmp::Reverse, sync::Arc, time::Duration};
+
+const CHECK_PATIENCE_SLOTS: u32 = 256;
+const REQUEST_PATIENCE_SLOTS: u32 = 8;
+/// The pause between attempts doubles from half a slot: up to 4 slots if finality waits, otherwise up to 128.
+const MAX_URGENT_DOUBLINGS: u32 = 3;
+const MAX_DOUBLINGS: u32 = 8;
+
+/// How far we are with a dispute in which we have no vote yet.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Effort {
+    /// We ask for the approvals first, since ours may be among them.
+    Consulting,
+    Failed {
+        attempts: u32,
+    },
+    /// The result is known, and is signed as soon as that is allowed.
+    Found,
+    /// The signing record forbids a vote.
+    Abstaining,
+}
+
+struct Task {
+    receipt: Box<CandidateReceipt>,
+    session: Arc<Session>,
+    core: Option<CoreIndex>,
+    holders: Vec<ValidatorIndex>,
+}
+
+impl Task {
+    /// Whether the candidate is valid; `None` if we cannot tell, which is never a reason to vote.
+    async fn run(self, buses: Buses, patience: Duration) -> Option<bool> {
+        let Self { receipt, session, core, holders } = self;
+        let recover =
+            |reply| RecoveryMessage::Recover { receipt: receipt.clone(), session, core, holders, reply };
+        let data = match buses.recovery.ask(patience, recover).await.ok()? {
+            Recovered::Data(data) => data,
+            Recovered::BadEncoding => return Some(false),
+            Recovered::Unavailable => return None,
+        };
+        let validate =
+            |reply| ValidationMessage::Validate { receipt, data, purpose: Purpose::Dispute, reply };
+        match buses.validation.ask(patience, validate).await.ok()? {
+            Validity::Valid => Some(true),
+            Validity::Invalid(_) => Some(false),
+            Validity::CouldNotCheck(reason) => {
+                tracing::warn!("Could not check a disputed candidate, and will try again: {reason}");
+                None
+            }
+        }
+    }
+}
+
+impl DisputeCoordinator {
+    /// Adds the approvals of an included candidate to its dispute.
+    pub(crate) fn collect_approvals(&mut self, subject: Subject, ctx: &mut Context<Self>) {
+        self.efforts.entry(subject).or_insert(Effort::Consulting);
+        let candidate = subject.candidate;
+        let votes = self
+            .buses
+            .approvals
+            .ask(self.slot_duration * 2, |reply| ApprovalMessage::Votes { candidate, reply });
+        ctx.detach(votes, move |actor, votes, ctx| {
+            if actor.efforts.get(&subject) == Some(&Effort::Consulting) {
+                actor.efforts.remove(&subject);
+            }
+            actor.import(subject, Facts::default(), votes.unwrap_or_default());
+            actor.progress(ctx);
+        });
+    }
+
+    /// Where a dispute belongs in the queue; `None` if we are not to check its candidate.
+    pub(crate) fn rank(&self, subject: Subject) -> Option<Rank> {
+        let dispute = self.book.disputes.get(&subject)?;
+        let us = self.book.sessions.get(subject.session)?.us?;
+        let concluded = dispute.standing.outcome.is_some();
+        // A faulty voter may have told only us, so others can still need our vote after we have concluded.
+        let wanted = dispute.standing.active
+            && !(concluded && dispute.facts.on_chain)
+            && dispute.facts.receipt.is_some()
+            && dispute.vote_of(us).is_none()
+            && matches!(self.efforts.get(&subject), None | Some(Effort::Failed { .. }));
+        let height = self.book.including(&subject).iter().map(|block| block.number).min();
+        wanted.then(|| Rank {
+            concluded,
+            seen: Reverse(dispute.facts.seen),
+            height: height.unwrap_or(BlockNumber::MAX),
+        })
+    }
+
+    fn task(&self, subject: Subject) -> Option<Task> {
+        let dispute = self.book.disputes.get(&subject)?;
+        // Backers and those who dispute a candidate at backing keep the whole data.
+        let backers = dispute.valid.values().filter(|vote| vote.statement.is_backing());
+        let accusers = dispute.invalid.values().filter(|_| dispute.facts.seen != Seen::Included);
+        Some(Task {
+            receipt: dispute.facts.receipt.clone()?,
+            session: self.book.sessions.get(subject.session)?.session.clone(),
+            core: dispute.facts.core,
+            holders: backers.chain(accusers).map(|vote| vote.validator).collect(),
+        })
+    }
+
+    pub(crate) fn participate(&mut self, ctx: &mut Context<Self>) {
+        while let Some(subject) = self.queue.wake(self.edges.clock.uptime()) {
+            self.queue.set(subject, self.rank(subject));
+        }
+        if self.queue.wants_refill() {
+            for subject in self.book.disputes.keys().copied() {
+                self.queue.set(subject, self.rank(subject));
+            }
+        }
+        while let Some(subject) = self.queue.start() {
+            let Some(task) = self.task(subject) else {
+                self.queue.finish(subject, None);
+                continue;
+            };
+            self.metrics.participations.inc();
+            let check = task.run(self.buses.clone(), self.slot_duration * CHECK_PATIENCE_SLOTS);
+            ctx.detach(check, move |actor, valid, ctx| {
+                let retry_at = match valid {
+                    Some(valid) => {
+                        actor.found(subject, valid);
+                        None
+                    }
+                    None => actor.note_failure(subject),
+                };
+                actor.queue.finish(subject, retry_at);
+                actor.progress(ctx);
+            });
+        }
+    }
+
+    /// Returns when to try again.
+    fn note_failure(&mut self, subject: Subject) -> Option<Duration> {
+        let is_urgent = self.book.disputes.get(&subject)?.standing.holds_finality
+            && !self.book.including(&subject).is_empty();
+        let doublings = match self.efforts.entry(subject).or_insert(Effort::Failed { attempts: 0 }) {
+            Effort::Failed { attempts } => std::mem::replace(attempts, MAX_DOUBLINGS.min(*attempts + 1)),
+            _ => 0,
+        };
+        let doublings = if is_urgent { doublings.min(MAX_URGENT_DOUBLINGS) } else { doublings };
+        Some(self.edges.clock.uptime() + self.slot_duration / 2 * (1 << doublings))
+    }
+
+    pub(crate) fn found(&mut self, subject: Subject, valid: bool) {
+        if self.book.disputes.contains_key(&subject)
+            && self.efforts.get(&subject) != Some(&Effort::Abstaining)
+        {
+            self.efforts.insert(subject, Effort::Found);
+            self.unsigned.entry(subject).or_insert(valid);
+            self.book.touch(subject);
+        }
+    }
+
+    pub(crate) fn sign_votes(&mut self) {
+        if self.unsigned.is_empty() || self.edges.record.may_sign() == Err(Refusal::Listening) {
+            return;
+        }
+        for (subject, valid) in std::mem::take(&mut self.unsigned) {
+            if self.book.sessions.get(subject.session).is_none() {
+                self.unsigned.insert(subject, valid);
+                continue;
+            }
+            match self.sign(subject, valid) {
+                Ok(vote) => {
+                    self.efforts.remove(&subject);
+                    self.import(subject, Facts::default(), vote.into_iter().collect());
+                }
+                Err(Refusal::Listening) => _ = self.unsigned.insert(subject, valid),
+                Err(refusal @ Refusal::Disk(_)) => self.edges.fatal.raise(refusal),
+                Err(refusal) => {
+                    tracing::warn!(candidate = %subject.candidate, "Not voting in a dispute: {refusal}");
+                    self.efforts.insert(subject, Effort::Abstaining);
+                }
+            }
+        }
+    }
+
+    /// `None` if we are no validator of the session, or have a vote already: with two we would lose either way.
+    fn sign(&self, subject: Subject, valid: bool) -> Result<Option<DisputeVote>, Refusal> {
+        let Subject { session, candidate } = subject;
+        let statement = DisputeStatement::explicit(valid);
+        let signer = self.book.sessions.get(session).and_then(|known| {
+            let us = known
+                .us
+                .filter(|us| self.book.disputes.get(&subject).is_some_and(|it| it.vote_of(*us).is_none()))?;
+            Some((
+                us,
+                self.edges.keystore.sr25519(KeyType::PARA, known.session.info.validators.get(us.get())?)?,
+            ))
+        });
+        let Some(((validator, pair), payload)) = signer.zip(statement.payload(candidate, session)) else {
+            return Ok(None);
+        };
+        self.edges.record.authorize(
+            pair.public().0,
+            Duty::Dispute { session, candidate },
+            &[u8::from(valid)],
+        )?;
+        Ok(Some(DisputeVote { statement, validator, signature: pair.sign(&payload) }))
+    }
+
+    /// Our vote with one from the other side, once we have both.
+    fn message(&self, subject: Subject) -> Option<SendDispute> {
+        let (dispute, known) = (self.book.disputes.get(&subject)?, self.book.sessions.get(subject.session)?);
+        let ours = dispute.vote_of(known.us?)?;
+        let (valid, invalid) = if ours.statement.is_valid() {
+            // The vote of a disabled validator would not move the recipient.
+            (ours, dispute.invalid.values().min_by_key(|vote| known.disabled.contains(&vote.validator))?)
+        } else {
+            (dispute.valid.values().min_by_key(|vote| !vote.statement.is_backing())?, ours)
+        };
+        let (valid, invalid) = (Box::new(valid.clone()), Box::new(invalid.clone()));
+        Some(SendDispute {
+            receipt: dispute.facts.receipt.clone()?,
+            session: subject.session,
+            valid,
+            invalid,
+        })
+    }
+
+    /// Starts to send our vote. A backing vote or an approval goes out too, so that all can count a supermajority.
+    pub(crate) fn post_vote(&mut self, subject: Subject) {
+        let (Some(dispute), Some(known)) =
+            (self.book.disputes.get(&subject), self.book.sessions.get(subject.session))
+        else {
+            return;
+        };
+        let is_accuser = known.us.is_some_and(|us| dispute.invalid.contains_key(&us));
+        let is_due = (dispute.standing.active || is_accuser)
+            && !dispute.facts.delivered
+            && !self.outbox.contains(&subject);
+        if is_due && self.message(subject).is_some() {
+            // Those who have taken over since are the ones that vote on finality and build the blocks.
+            let sessions = [known].into_iter().chain(self.book.sessions.newest());
+            let keys = sessions.flat_map(|known| known.session.info.discovery_keys.iter().copied());
+            let others = keys.filter(|key| self.edges.keystore.sr25519(KeyType::DISCOVERY, key).is_none());
+            self.outbox.post(subject, others.collect(), self.edges.clock.uptime());
+        }
+    }
+
+    pub(crate) fn send_votes(&mut self, ctx: &mut Context<Self>) {
+        let patience = self.slot_duration * REQUEST_PATIENCE_SLOTS;
+        for letter @ Letter { subject, to, .. } in self.outbox.take_due(self.edges.clock.uptime()) {
+            let request = self
+                .message(subject)
+                .map(|it| self.buses.network.request(Recipient::Authority(to), it, patience));
+            ctx.detach(async { Some(request?.await.ok()?.1) }, move |actor, answer, ctx| {
+                if actor.outbox.answered(letter, answer, actor.edges.clock.uptime()) {
+                    actor.import(subject, Facts { delivered: true, ..Facts::default() }, Vec::new());
+                }
+                // Answers come in bursts, and one look at the lanes serves them all.
+                actor.alarm.ring_within(actor.slot_duration / 100, ctx);
+            });
+        }
+    }
+}
