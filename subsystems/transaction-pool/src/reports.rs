@@ -1,0 +1,162 @@
+//! Offences that we have seen, kept until the finalized chain has no more use for their reports.
+
+use crate::TransactionPool;
+use actix::Context;
+use baton_messages::RuntimeApiMessage;
+use baton_orchestrator::Detach;
+use baton_primitives::{
+    BlockId, BlockNumber, Extrinsic, Hash,
+    runtime::{Offence, RuntimeError, TransactionSource},
+};
+use baton_store::{Batch, DiskError, Table};
+use parity_scale_codec::Encode;
+use std::{collections::BTreeMap, time::Duration};
+
+/// By the offence's hash, each with a block from its session.
+const OFFENCES: Table<Hash, (Offence, Hash)> = Table::new("transaction-pool/offence");
+
+const MAX_REPORTS: usize = 1024;
+/// One offender can produce proofs without end, and must not crowd out those against others.
+const MAX_REPORTS_PER_OFFENDER: usize = 4;
+/// An offence is given up after the runtime has said this often that it has no report for it.
+const MAX_DECLINES: u32 = 12;
+/// The pause between attempts doubles from one slot.
+const MAX_DOUBLINGS: u32 = 4;
+
+struct Report {
+    offence: Offence,
+    at: Hash,
+    /// The transaction that we last put into the pool for it.
+    carrier: Option<Hash>,
+    /// The height since which the best chain has refused it, as it does once anyone's report is in.
+    refused_since: Option<BlockNumber>,
+    declines: u32,
+    attempts: u32,
+    /// The uptime of the next attempt; `None` during one.
+    due: Option<Duration>,
+}
+
+#[derive(Default)]
+pub(crate) struct Reports(BTreeMap<Hash, Report>);
+
+fn offender(offence: &Offence) -> Vec<u8> {
+    match offence {
+        Offence::Babe(proof) => proof.offender.encode(),
+        Offence::Grandpa(proof) => proof.offender.encode(),
+        Offence::Backing(proof) => (proof.context.session, proof.validator).encode(),
+        _ => Vec::new(),
+    }
+}
+
+impl Reports {
+    pub(crate) fn len(&self) -> usize {
+        self.0.len()
+    }
+
+    pub(crate) fn is_carried_by(&self, transaction: &Hash) -> bool {
+        self.0.values().any(|report| report.carrier == Some(*transaction))
+    }
+
+    fn insert(&mut self, id: Hash, offence: Offence, at: Hash) {
+        let due = Some(Duration::ZERO);
+        self.0.insert(
+            id,
+            Report { offence, at, carrier: None, refused_since: None, declines: 0, attempts: 0, due },
+        );
+    }
+}
+
+impl TransactionPool {
+    pub(crate) fn load_reports(&mut self) -> Result<(), DiskError> {
+        for (id, (offence, at)) in OFFENCES.all(&*self.edges.disk.db)? {
+            self.reports.insert(id, offence, at);
+        }
+        Ok(())
+    }
+
+    pub(crate) fn on_offence(&mut self, offence: Offence, at: Hash) -> Result<(), DiskError> {
+        let (id, culprit) = (Hash::of_encoded(&offence), offender(&offence));
+        let held = self.reports.0.values().filter(|report| offender(&report.offence) == culprit).count();
+        if held < MAX_REPORTS_PER_OFFENDER
+            && self.reports.len() < MAX_REPORTS
+            && !self.reports.0.contains_key(&id)
+        {
+            OFFENCES.write(&*self.edges.disk.db, &id, &(offence.clone(), at))?;
+            self.reports.insert(id, offence, at);
+        }
+        Ok(())
+    }
+
+    /// Makes a new report for each offence that has none in the pool and whose pause is over.
+    pub(crate) fn pursue_reports(&mut self, ctx: &mut Context<Self>) {
+        let (now, patience) = (self.edges.clock.uptime(), self.patience());
+        let Some(best) = self.best else { return };
+        for (&id, report) in &mut self.reports.0 {
+            let is_in_pool = report.carrier.is_some_and(|hash| self.pool.get(&hash).is_some());
+            if is_in_pool || report.due.take_if(|due| *due <= now).is_none() {
+                continue;
+            }
+            let (at, offence) = (report.at, report.offence.clone());
+            let made = self.buses.runtime.ask(patience, |reply| RuntimeApiMessage::OffenceReport {
+                at,
+                offence,
+                reply,
+            });
+            ctx.detach(made, move |actor, made, ctx| match made {
+                Ok(Ok(Some(transaction))) => actor.submit_report(id, transaction, best, ctx),
+                Ok(Ok(None) | Err(RuntimeError::Rejected(_))) => actor.report_declined(id),
+                _ => actor.retry_report(id),
+            });
+        }
+    }
+
+    fn submit_report(&mut self, id: Hash, transaction: Extrinsic, best: BlockId, ctx: &mut Context<Self>) {
+        ctx.detach(
+            self.validate(best, TransactionSource::Local, transaction.clone()),
+            move |actor, validity, ctx| {
+                let Some(report) = actor.reports.0.get_mut(&id) else { return };
+                let finalized = actor.upkeep.finalized;
+                match validity {
+                    Ok(validity) => {
+                        let hash = transaction.hash();
+                        (report.carrier, report.refused_since) = (Some(hash), None);
+                        // Another node's report may hold its place. Ours is tried again in case that one gets lost.
+                        let _ = actor.admit(hash, transaction, validity, best, None, ctx);
+                    }
+                    Err(RuntimeError::Rejected(_))
+                        if *report.refused_since.get_or_insert(best.number) <= finalized.number =>
+                    {
+                        let validity = actor.validate(finalized, TransactionSource::Local, transaction);
+                        ctx.detach(validity, move |actor, validity, _| match validity {
+                            Err(RuntimeError::Rejected(_)) => actor.drop_report(id),
+                            _ => actor.retry_report(id),
+                        });
+                        return;
+                    }
+                    Err(_) => {}
+                }
+                actor.retry_report(id);
+            },
+        );
+    }
+
+    fn report_declined(&mut self, id: Hash) {
+        let Some(report) = self.reports.0.get_mut(&id) else { return };
+        report.declines += 1;
+        if report.declines < MAX_DECLINES { self.retry_report(id) } else { self.drop_report(id) }
+    }
+
+    fn retry_report(&mut self, id: Hash) {
+        let Some(report) = self.reports.0.get_mut(&id) else { return };
+        report.due = Some(self.edges.clock.uptime() + self.slot_duration * (1 << report.attempts));
+        report.attempts = MAX_DOUBLINGS.min(report.attempts + 1);
+    }
+
+    fn drop_report(&mut self, id: Hash) {
+        self.reports.0.remove(&id);
+        let mut batch = Batch::default();
+        OFFENCES.remove(&mut batch, &id);
+        self.or_fatal(self.edges.disk.db.write(batch));
+        self.update_gauges();
+    }
+}
