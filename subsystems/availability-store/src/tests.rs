@@ -1,1 +1,241 @@
+use crate::{AvailabilityStore, blob::NAME_PREFIX};
+use baton_erasure::{Code, Coder, verify_chunk};
+use baton_messages::{AvailabilityStoreMessage as Message, wire::*, *};
+use baton_orchestrator::{Edges, Harness};
+use baton_primitives::{Bytes, CoreIndex, Hash, Slot, ValidatorIndex, codec, parachain::*};
+use baton_store::{Disk, DiskError, Files, MemoryDatabase, MemoryFiles};
+use futures::channel::oneshot;
+use std::{sync::Arc, time::Duration};
 
+const SLOT: Duration = Duration::from_secs(1);
+const RETENTION: u32 = 1000;
+const VALIDATORS: usize = 10;
+const CORE: CoreIndex = CoreIndex(1);
+
+fn session() -> Arc<Session> {
+    let info = SessionInfo { validators: vec![Default::default(); VALIDATORS], ..Default::default() };
+    Arc::new(Session { info, features: NodeFeatures([true; 4].into_iter().collect()), ..Default::default() })
+}
+
+fn candidate(seed: u8) -> (CandidateReceipt, AvailableData) {
+    let data = AvailableData { pov: Pov(vec![seed; 5000].into()), validation_data: Default::default() };
+    let erasure_root = Coder::new(Code::Polkadot).encode(VALIDATORS, &data).unwrap().root();
+    (
+        CandidateReceipt {
+            descriptor: CandidateDescriptor { erasure_root, ..Default::default() },
+            ..Default::default()
+        },
+        data,
+    )
+}
+
+struct Node {
+    harness: Harness,
+    first_slot: Slot,
+}
+
+impl Node {
+    fn start(edges: &Edges) -> Self {
+        let harness = Harness::start::<Message, _>(edges, |wiring| {
+            AvailabilityStore::new(Coder::new(Code::Polkadot), SLOT, wiring.edges())
+                .with_retention(RETENTION.into())
+        });
+        Self { harness, first_slot: Slot::at(edges.clock.now(), SLOT) }
+    }
+
+    /// With an empty database.
+    fn on_files(files: &Arc<MemoryFiles>) -> Self {
+        let mut edges = Edges::in_memory();
+        edges.disk = Disk::new(Arc::new(MemoryDatabase::default()), files.clone());
+        Self::start(&edges)
+    }
+
+    async fn ask<T: Send + 'static>(&self, question: impl FnOnce(Reply<T>) -> Message) -> T {
+        self.harness.sender().ask(SLOT, question).await.unwrap()
+    }
+
+    async fn store(&self, (receipt, data): (CandidateReceipt, AvailableData)) -> Result<(), StoreError> {
+        self.ask(|reply| Message::StoreData {
+            receipt: Box::new(receipt),
+            session: session(),
+            core: CORE,
+            data,
+            reply,
+        })
+        .await
+    }
+
+    async fn holds(&self, seed: u8) -> bool {
+        self.ask(|reply| Message::HasChunk {
+            candidate: candidate(seed).0.hash(),
+            validator: ValidatorIndex(0),
+            reply,
+        })
+        .await
+    }
+
+    async fn chunk(&self, candidate: CandidateHash, validator: u32) -> Option<ErasureChunk> {
+        self.ask(|reply| Message::Chunk { candidate, validator: ValidatorIndex(validator), reply }).await
+    }
+
+    async fn served_data(&self, candidate: CandidateHash) -> Option<AvailableData> {
+        let ((responder, response), request) = (oneshot::channel(), GetAvailableData { candidate });
+        self.harness.send(Message::DataRequest(Incoming {
+            peer: PeerId::default(),
+            authority: None,
+            request,
+            responder,
+        }));
+        codec::decode(&response.await.unwrap()).unwrap()
+    }
+
+    fn block(&self, height: u32, includes: &[u8]) -> Arc<RelayBlock> {
+        let place = |&seed| PlacedCandidate {
+            receipt: candidate(seed).0,
+            head: HeadData::default(),
+            core: CORE,
+            group: Default::default(),
+        };
+        let context = BlockContext { included: includes.iter().map(place).collect(), ..Default::default() };
+        let block = Harness::block(height, Slot(self.first_slot.0 + u64::from(height)), context);
+        self.harness.signal_block(&block, true, &[]);
+        block
+    }
+
+    async fn import_empty_blocks(&self, heights: std::ops::RangeInclusive<u32>) {
+        heights.for_each(|height| drop(self.block(height, &[])));
+        self.harness.advance(Duration::from_millis(1)).await;
+    }
+
+    fn metric(&self, name: &str) -> f64 {
+        self.harness.edges().metrics.value(name, &[])
+    }
+}
+
+#[test]
+fn after_a_restart_one_read_serves_every_chunk_and_the_data() {
+    Harness::run(async {
+        let (edges, (receipt, data)) = (Edges::in_memory(), candidate(1));
+        assert_eq!(Node::start(&edges).store(candidate(1)).await, Ok(()));
+        let node = Node::start(&edges);
+        let chunks =
+            futures::future::join_all((0..10).map(|validator| node.chunk(receipt.hash(), validator))).await;
+        for (validator, chunk) in chunks.into_iter().map(Option::unwrap).enumerate() {
+            assert_eq!(chunk.index, session().chunk_index(ValidatorIndex::at(validator), CORE));
+            assert!(verify_chunk(receipt.descriptor.erasure_root, &chunk));
+        }
+        assert_eq!(node.chunk(receipt.hash(), 10).await, None);
+        assert_eq!(node.served_data(receipt.hash()).await, Some(data));
+        assert_eq!(node.metric("baton_availability_blob_reads_total"), 1.0);
+    });
+}
+
+#[test]
+fn data_with_a_wrong_root_is_served_whole_and_never_as_chunks() {
+    Harness::run(async {
+        let (node, (mut receipt, data)) = (Node::start(&Edges::in_memory()), candidate(1));
+        receipt.descriptor.erasure_root = Hash::default();
+        assert_eq!(node.store((receipt.clone(), data.clone())).await, Err(StoreError::WrongErasureRoot));
+        assert_eq!(node.served_data(receipt.hash()).await, Some(data));
+        assert_eq!(node.chunk(receipt.hash(), 0).await, None);
+    });
+}
+
+#[test]
+fn a_chunk_survives_the_loss_of_the_index_and_is_not_served_once_damaged() {
+    Harness::run(async {
+        let (files, (receipt, data)) = (Arc::new(MemoryFiles::default()), candidate(1));
+        let chunk = Coder::new(Code::Polkadot).encode(VALIDATORS, &data).unwrap().chunks().next().unwrap();
+        let (candidate, validator) = (receipt.hash(), ValidatorIndex(0));
+        let store = |reply| Message::StoreChunk { candidate, validator, chunk: chunk.clone(), reply };
+        assert_eq!(Node::on_files(&files).ask(store).await, Ok(()));
+        files.write(&format!("{NAME_PREFIX}junk"), &[b"junk"], true).unwrap();
+
+        let node = Node::on_files(&files);
+        node.harness.advance(SLOT).await;
+        assert_eq!(node.chunk(candidate, 0).await, Some(chunk));
+        let [name] = &files.list().unwrap()[..] else { panic!("the junk should be gone") };
+        let mut bytes = files.read(name).unwrap().unwrap().to_vec();
+        bytes[100] ^= 1;
+        files.write(name, &[&bytes], true).unwrap();
+        assert_eq!(node.chunk(candidate, 0).await, None);
+        assert!(!node.holds(1).await);
+        assert_eq!(node.metric("baton_availability_damaged_blobs_total"), 1.0);
+    });
+}
+
+#[test]
+fn data_is_kept_by_what_became_of_its_candidate() {
+    Harness::run(async {
+        let files = Arc::new(MemoryFiles::default());
+        let (node, [never_included, on_fork, finalized]) = (Node::on_files(&files), [1, 2, 3]);
+        for seed in [never_included, on_fork, finalized] {
+            node.store(candidate(seed)).await.unwrap();
+        }
+        let (winner, fork) = (node.block(1, &[finalized]), node.block(2, &[on_fork, finalized]));
+        let held = async || {
+            [node.holds(never_included).await, node.holds(on_fork).await, node.holds(finalized).await]
+        };
+        node.import_empty_blocks(3..=600).await;
+        assert_eq!(held().await, [true, true, true]);
+        node.import_empty_blocks(601..=601).await;
+        assert_eq!(held().await, [false, true, true]);
+        // Finality stalls for longer than the retention.
+        node.import_empty_blocks(602..=2500).await;
+        node.harness.signal_finality(winner.id, &[fork.id.hash]);
+        node.import_empty_blocks(2501..=3100).await;
+        assert_eq!(held().await, [false, true, true]);
+        node.import_empty_blocks(3101..=2500 + RETENTION).await;
+        assert_eq!(held().await, [false, false, true]);
+        node.import_empty_blocks(3501..=3501).await;
+        assert_eq!(held().await, [false, false, false]);
+        assert!(files.list().unwrap().is_empty());
+    });
+}
+
+#[test]
+fn a_block_finalized_unseen_may_have_included_what_we_hold() {
+    Harness::run(async {
+        let node = Node::start(&Edges::in_memory());
+        node.store(candidate(1)).await.unwrap();
+        node.harness.signal_finality(Harness::block(1, Slot(1), BlockContext::default()).id, &[]);
+        node.import_empty_blocks(2..=RETENTION).await;
+        assert!(node.holds(1).await);
+        node.import_empty_blocks(RETENTION + 1..=RETENTION + 1).await;
+        assert!(!node.holds(1).await);
+    });
+}
+
+struct FullDisk;
+
+impl Files for FullDisk {
+    fn read(&self, _: &str) -> Result<Option<Bytes>, DiskError> {
+        Ok(None)
+    }
+
+    fn write(&self, _: &str, _: &[&[u8]], _: bool) -> Result<(), DiskError> {
+        Err(DiskError::Full)
+    }
+
+    fn append(&self, _: &str, _: &[u8]) -> Result<(), DiskError> {
+        Err(DiskError::Full)
+    }
+
+    fn remove(&self, _: &str) -> Result<(), DiskError> {
+        Ok(())
+    }
+
+    fn list(&self) -> Result<Vec<String>, DiskError> {
+        Ok(Vec::new())
+    }
+}
+
+#[test]
+fn a_full_disk_is_fatal_and_the_write_is_not_acknowledged() {
+    Harness::run(async {
+        let mut edges = Edges::in_memory();
+        edges.disk = Disk::new(Arc::new(MemoryDatabase::default()), Arc::new(FullDisk));
+        assert!(matches!(Node::start(&edges).store(candidate(1)).await, Err(StoreError::Unavailable(_))));
+        assert!(edges.fatal.reason().unwrap().contains("the disk is full"));
+    });
+}

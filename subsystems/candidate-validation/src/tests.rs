@@ -1,1 +1,133 @@
+use crate::{
+    Buses, CandidateValidation,
+    check::check,
+    queue::{Job, MAX_WAITING_JOBS, Queue},
+};
+use baton_executor::InProcess;
+use baton_messages::{Purpose, Reply, RuntimeApiMessage, ValidationMessage, Validity};
+use baton_orchestrator::{Edges, Harness};
+use baton_primitives::{Hash, ParaId, crypto::sr25519::Pair, parachain::*};
+use parity_scale_codec::Encode;
+use std::{sync::Arc, time::Duration};
 
+fn result() -> ValidationResult {
+    ValidationResult { head_data: HeadData(vec![7].into()), ..ValidationResult::default() }
+}
+
+/// Code that runs `body`, then returns [`result`].
+fn code(body: &str) -> ValidationCode {
+    let bytes: String = result().encode().iter().map(|byte| format!("\\{byte:02x}")).collect();
+    let location = (result().encoded_size() as u64) << 32;
+    let wat = format!(
+        r#"(module (memory (export "memory") 1) (data (i32.const 0) "{bytes}")
+             (global (export "__heap_base") i32 (i32.const 1024))
+             (func (export "validate_block") (param i32 i32) (result i64) {body} (i64.const {location})))"#
+    );
+    ValidationCode(wat::parse_str(wat).unwrap().into())
+}
+
+fn candidate(code: &ValidationCode, pov_bytes: usize) -> (CandidateReceipt, AvailableData) {
+    let validation_data = PersistedValidationData { max_pov_size: 100, ..Default::default() };
+    let data = AvailableData { pov: Pov(vec![1; pov_bytes].into()), validation_data };
+    let descriptor = CandidateDescriptor {
+        persisted_validation_data_hash: data.validation_data.hash(),
+        pov_hash: data.pov.hash(),
+        para_head: result().head_data.hash(),
+        validation_code_hash: code.hash(),
+        ..Default::default()
+    };
+    (CommittedReceipt { descriptor, commitments: result().into() }.to_receipt(), data)
+}
+
+#[track_caller]
+fn assert_invalid(validity: Validity, words: &str) {
+    assert!(
+        matches!(&validity, Validity::Invalid(reason) if reason.contains(words)),
+        "{words}: {validity:?}"
+    );
+}
+
+#[test]
+fn each_difference_from_the_receipt_is_invalid_and_named() {
+    let (validator, good) = (InProcess::default(), code(""));
+    let changed = |change: fn(&mut CandidateReceipt)| {
+        let (mut receipt, data) = candidate(&good, 100);
+        receipt.descriptor = receipt.descriptor.into_v1(&Pair::from_seed(&[1; 32]));
+        change(&mut receipt);
+        check(&validator, &receipt, data, &good)
+    };
+    assert_eq!(changed(|_| {}), Validity::Valid);
+    assert_invalid(changed(|it| it.descriptor.pov_hash = Hash::default()), "the PoV does not");
+    assert_invalid(
+        changed(|it| it.descriptor.persisted_validation_data_hash = Hash::default()),
+        "validation data",
+    );
+    assert_invalid(changed(|it| it.descriptor.para_head = Hash::default()), "another head");
+    assert_invalid(changed(|it| it.commitments_hash = Hash::default()), "other commitments");
+    assert_invalid(changed(|it| it.descriptor.para_id = ParaId(9)), "signature");
+
+    let (receipt, data) = candidate(&good, 101);
+    assert_invalid(check(&validator, &receipt, data, &good), "101 bytes");
+    let trapping = code("unreachable");
+    let (receipt, data) = candidate(&trapping, 1);
+    assert_invalid(check(&validator, &receipt, data, &trapping), "trapped");
+}
+
+#[test]
+fn the_queue_serves_the_urgent_sheds_the_rest_and_skips_the_abandoned() {
+    let (mut queue, mut answers) = (Queue::default(), Vec::new());
+    let mut push = |purpose, id: usize| {
+        let ((receipt, data), (reply, answer)) =
+            (candidate(&ValidationCode::default(), id), Reply::channel());
+        answers.push(answer);
+        let shed = queue.push(purpose, Job { receipt: Box::new(receipt), data, reply });
+        shed.iter().map(|job| job.data.pov.0.len()).collect::<Vec<_>>()
+    };
+    (0..MAX_WAITING_JOBS).for_each(|id| assert!(push(Purpose::Backing, id).is_empty()));
+    assert_eq!(push(Purpose::Approval, 500), [MAX_WAITING_JOBS - 1]);
+    assert_eq!(push(Purpose::Dispute, 501), [MAX_WAITING_JOBS - 2]);
+    drop(answers.remove(0));
+    assert_eq!([(); 3].map(|()| queue.pop().unwrap().data.pov.0.len()), [501, 500, 1]);
+}
+
+#[test]
+fn missing_or_damaged_code_gives_no_verdict_and_good_code_is_fetched_once() {
+    Harness::run(async {
+        let harness = Harness::start::<ValidationMessage, _>(&Edges::in_memory(), |wiring| {
+            CandidateValidation::new(
+                Arc::new(InProcess::default()),
+                Buses { runtime: wiring.sender() },
+                wiring.edges(),
+            )
+        });
+        let validate = async |served: Option<Option<ValidationCode>>| {
+            let (receipt, data) = candidate(&code(""), 10);
+            let validity =
+                harness.sender().ask(Duration::from_secs(60), |reply| ValidationMessage::Validate {
+                    receipt: Box::new(receipt),
+                    data,
+                    purpose: Purpose::Approval,
+                    reply,
+                });
+            if let Some(served) = served {
+                let pick = |message| match message {
+                    RuntimeApiMessage::ValidationCode { reply, .. } => Some(reply),
+                    _ => None,
+                };
+                harness.expect(pick).await.send(Ok(served));
+            }
+            validity.await.unwrap()
+        };
+        assert!(matches!(validate(Some(None)).await, Validity::CouldNotCheck(_)));
+        assert!(matches!(validate(Some(Some(code("unreachable")))).await, Validity::CouldNotCheck(_)));
+        assert_eq!(validate(Some(Some(code("")))).await, Validity::Valid);
+        assert_eq!(validate(None).await, Validity::Valid);
+        let count = |label| {
+            harness
+                .edges()
+                .metrics
+                .value("polkadot_parachain_validation_requests_total", &[("validity", label)])
+        };
+        assert_eq!((count("valid"), count("invalid")), (2.0, 0.0));
+    });
+}

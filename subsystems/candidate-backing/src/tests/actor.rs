@@ -1,0 +1,302 @@
+use super::*;
+use crate::{Buses, CandidateBacking};
+use baton_orchestrator::Edges;
+use baton_primitives::{crypto::KeyType, runtime::Offence};
+use parity_scale_codec::Encode;
+use std::{collections::BTreeMap, time::Duration};
+
+const SLOT: Duration = Duration::from_millis(500);
+const COLLATOR: u8 = 9;
+
+fn validator_edges() -> Edges {
+    let edges = Edges::in_memory();
+    edges.keystore.insert(KeyType::PARA, &uri(0)).unwrap();
+    edges
+}
+
+/// The subsystem, with the test as all its neighbours.
+struct Node {
+    harness: Harness,
+    validity: Validity,
+    outputs_acceptable: bool,
+    storing: Result<(), StoreError>,
+    /// The seed of what each peer serves. Other peers hang.
+    serves: BTreeMap<u8, u8>,
+    hanging: Vec<NetworkMessage>,
+    requests: usize,
+    validations: usize,
+    stored: usize,
+    published: Vec<SignedStatement>,
+    faults: Vec<(u8, &'static str)>,
+}
+
+impl Node {
+    fn start(edges: &Edges, serves: &[(u8, u8)]) -> Self {
+        let harness = Harness::start::<BackingMessage, _>(edges, |wiring| {
+            let (network, runtime, validation) = (wiring.sender(), wiring.sender(), wiring.sender());
+            let (store, disputes, pool) = (wiring.sender(), wiring.sender(), wiring.sender());
+            CandidateBacking::new(
+                SLOT,
+                Buses { network, runtime, validation, store, disputes, pool },
+                wiring.edges(),
+            )
+        });
+        Self {
+            harness,
+            validity: Validity::Valid,
+            outputs_acceptable: true,
+            storing: Ok(()),
+            serves: serves.iter().copied().collect(),
+            hanging: Vec::new(),
+            requests: 0,
+            validations: 0,
+            stored: 0,
+            published: Vec::new(),
+            faults: Vec::new(),
+        }
+    }
+
+    fn on_leaf(edges: &Edges, serves: &[(u8, u8)]) -> Self {
+        let node = Self::start(edges, serves);
+        node.harness.signal_block(&block(), true, &[]);
+        node
+    }
+
+    fn advertise(&self) {
+        let message = Advertisement { relay_parent: block().id.hash, core: CoreIndex(0) };
+        self.harness.send(BackingMessage::Advertisement(Received { peer: peer(COLLATOR), message }));
+    }
+
+    fn receive(&self, statements: &[SignedStatement]) {
+        let received = statements.iter().map(|message| Received { peer: peer(8), message: message.clone() });
+        self.harness.send(BackingMessage::Statements(received.collect()));
+    }
+
+    fn own_statements(&self) -> Vec<SignedStatement> {
+        self.published.iter().filter(|signed| signed.validator == ValidatorIndex(0)).cloned().collect()
+    }
+
+    async fn backed(&self) -> Vec<BackedCandidate> {
+        let question = |reply| BackingMessage::Backed { relay_parent: block().id.hash, reply };
+        self.harness.sender().ask(SLOT, question).await.unwrap()
+    }
+
+    async fn play_slot(&mut self) {
+        for _ in 0..250 {
+            self.harness.advance(SLOT / 250).await;
+            self.harness.sent().into_iter().for_each(|message| self.play_network(message));
+            for message in self.harness.sent() {
+                match message {
+                    RuntimeApiMessage::ValidationInputs { reply, .. } => {
+                        reply.send(Ok(Some(Default::default())))
+                    }
+                    RuntimeApiMessage::CheckOutputs { reply, .. } => reply.send(Ok(self.outputs_acceptable)),
+                    other => panic!("{other:?}"),
+                }
+            }
+            for message in self.harness.sent() {
+                let ValidationMessage::Validate { reply, .. } = message else { panic!("{message:?}") };
+                self.validations += 1;
+                reply.send(self.validity.clone());
+            }
+            for message in self.harness.sent() {
+                let AvailabilityStoreMessage::StoreData { reply, .. } = message else {
+                    panic!("{message:?}")
+                };
+                self.stored += 1;
+                reply.send(self.storing.clone());
+            }
+        }
+    }
+
+    fn play_network(&mut self, message: NetworkMessage) {
+        match message {
+            NetworkMessage::Request { to, request, reply, timeout } => {
+                self.requests += 1;
+                let (Recipient::Peer(ed25519::Public([id, ..])) | Recipient::Authority(Public([id, ..]))) =
+                    to;
+                let response = match (self.serves.get(&id), &request) {
+                    (None, _) => {
+                        return self.hanging.push(NetworkMessage::Request { to, request, reply, timeout });
+                    }
+                    (Some(&seed), Request::Collation(_)) => {
+                        Some((candidate(0, seed), data(seed).pov)).encode()
+                    }
+                    (Some(&seed), _) => Some(data(seed)).encode(),
+                };
+                reply.send(Ok((peer(id), response.into())));
+            }
+            NetworkMessage::Publish(all) => {
+                self.published.extend(all.into_iter().map(|gossip| match gossip {
+                    Gossip::Statement(signed) => signed,
+                    other => panic!("{other:?}"),
+                }))
+            }
+            NetworkMessage::Report(peer, fault) => self.faults.push((peer.0[0], fault.reason)),
+            _ => {}
+        }
+    }
+}
+
+#[test]
+fn an_advertisement_ahead_of_its_block_leads_to_a_backed_candidate() {
+    Harness::run(async {
+        let mut node = Node::start(&validator_edges(), &[(COLLATOR, 1)]);
+        node.advertise();
+        node.play_slot().await;
+        node.harness.signal_block(&block(), true, &[]);
+        node.play_slot().await;
+        assert_eq!((node.own_statements(), node.stored), (vec![seconded(0, 1)], 1));
+        assert_eq!(node.backed().await, []);
+        node.receive(&[valid(2, 1)]);
+        node.advertise();
+        node.play_slot().await;
+        assert_eq!((node.backed().await[0].candidate.clone(), node.requests), (candidate(0, 1), 1));
+
+        node.harness.signal_block(&Harness::block(2, Slot(2), Default::default()), true, &[block().id.hash]);
+        assert_eq!(node.backed().await.len(), 1);
+        node.harness.signal_block(&Harness::block(4, Slot(4), Default::default()), true, &[]);
+        assert_eq!(node.backed().await, []);
+        assert!(matches!(node.harness.sent()[..], [NetworkMessage::Leave(Topic::Backing(_))]));
+    });
+}
+
+#[test]
+fn a_candidate_on_offer_twice_is_fetched_and_executed_once() {
+    Harness::run(async {
+        let mut node = Node::on_leaf(&validator_edges(), &[(COLLATOR, 1), (1, 1)]);
+        node.advertise();
+        node.receive(&[seconded(1, 1)]);
+        node.play_slot().await;
+        assert_eq!((node.own_statements(), node.requests, node.validations), (vec![valid(0, 1)], 1, 1));
+    });
+}
+
+#[test]
+fn a_hanging_collator_and_a_lying_seconder_do_not_stop_an_attestation() {
+    Harness::run(async {
+        let mut node = Node::on_leaf(&validator_edges(), &[(1, 7), (2, 1)]);
+        node.advertise();
+        node.receive(&[seconded(1, 1)]);
+        node.play_slot().await;
+        assert_eq!((node.own_statements(), node.validations), (vec![valid(0, 1)], 1));
+        assert_eq!(node.faults, [(1, "wrong_available_data")]);
+    });
+}
+
+#[test]
+fn after_a_restart_only_the_same_candidate_is_seconded_again() {
+    Harness::run(async {
+        let edges = validator_edges();
+        for (seed, expected) in [(1, vec![seconded(0, 1)]), (2, vec![]), (1, vec![seconded(0, 1)])] {
+            let mut node = Node::on_leaf(&edges, &[(COLLATOR, seed)]);
+            node.advertise();
+            node.play_slot().await;
+            assert_eq!(node.own_statements(), expected);
+        }
+    });
+}
+
+#[test]
+fn an_invalid_collation_blames_its_collator_until_a_validator_seconds_it() {
+    let invalid_code: fn(&mut Node) = |node| node.validity = Validity::Invalid("it trapped".into());
+    let wrong_root: fn(&mut Node) = |node| node.storing = Err(StoreError::WrongErasureRoot);
+    for spoil in [invalid_code, wrong_root] {
+        Harness::run(async {
+            let mut node = Node::on_leaf(&validator_edges(), &[(COLLATOR, 1), (1, 1)]);
+            spoil(&mut node);
+            node.advertise();
+            node.play_slot().await;
+            assert_eq!(node.faults, [(COLLATOR, "invalid_collation")]);
+            assert!(node.harness.sent::<DisputeMessage>().is_empty());
+
+            node.stored = 0;
+            node.receive(&[seconded(1, 1)]);
+            node.play_slot().await;
+            let sent = node.harness.sent();
+            let [DisputeMessage::FoundInvalid { receipt, session, opposing, .. }] = &sent[..] else {
+                panic!("{sent:?}")
+            };
+            let claim = opposing[0]
+                .claim(receipt.hash(), *session, &block().context.session.info.validators)
+                .unwrap();
+            assert!(KEYS[1].public().verify(&claim.message, &claim.signature));
+            assert_eq!((node.own_statements(), node.stored, node.faults.len()), (vec![], 1, 1));
+        });
+    }
+}
+
+#[test]
+fn local_faults_and_refused_outputs_lead_to_silence() {
+    let spoilers: [fn(&mut Node); 4] = [
+        |node| node.validity = Validity::CouldNotCheck("the worker died".into()),
+        |node| node.storing = Err(StoreError::Unavailable("the disk is slow".into())),
+        |node| node.outputs_acceptable = false,
+        |node| node.harness.edges().record.set_listening(true),
+    ];
+    for spoil in spoilers {
+        Harness::run(async {
+            let mut node = Node::on_leaf(&validator_edges(), &[(1, 1)]);
+            spoil(&mut node);
+            node.receive(&[seconded(1, 1)]);
+            node.play_slot().await;
+            assert_eq!((node.own_statements(), node.validations, node.faults.len()), (vec![], 1, 0));
+            assert!(node.harness.sent::<DisputeMessage>().is_empty());
+        });
+    }
+}
+
+#[test]
+fn double_seconding_is_reported_once_and_a_third_is_not_passed_on() {
+    Harness::run(async {
+        let mut node = Node::on_leaf(&Edges::in_memory(), &[]);
+        node.receive(&[seconded(3, 1), seconded(3, 1), seconded(3, 2), seconded(3, 3)]);
+        node.play_slot().await;
+        assert_eq!(node.published, [seconded(3, 1), seconded(3, 2)]);
+        let sent = node.harness.sent();
+        let [PoolMessage::ReportOffence { offence: Offence::Backing(proof), .. }] = &sent[..] else {
+            panic!("{sent:?}")
+        };
+        assert!(proof.holds(&KEYS[3].public()));
+    });
+}
+
+#[test]
+fn a_node_without_keys_tables_sound_statements_and_reports_the_rest() {
+    Harness::run(async {
+        let mut node = Node::on_leaf(&Edges::in_memory(), &[]);
+        let forged = SignedStatement { validator: ValidatorIndex(1), ..valid(2, 1) };
+        let misplaced = sign(0, Statement::Seconded(Box::new(candidate(1, 1))));
+        node.advertise();
+        node.receive(&[valid(6, 1), forged, misplaced, valid(4, 1), seconded(3, 1)]);
+        node.play_slot().await;
+        assert_eq!(
+            node.faults,
+            ["statement_of_outsider", "bad_statement_signature", "misplaced_candidate"].map(|it| (8, it))
+        );
+        assert_eq!((node.published.len(), node.backed().await.len(), node.requests), (2, 1, 0));
+    });
+}
+
+#[test]
+fn a_seconding_by_our_key_that_we_did_not_make_stops_signing() {
+    Harness::run(async {
+        let mut node = Node::on_leaf(&validator_edges(), &[]);
+        node.receive(&[seconded(0, 1)]);
+        node.play_slot().await;
+        assert!(node.harness.edges().record.may_sign().is_err());
+    });
+}
+
+#[test]
+fn a_flood_of_leaves_keeps_a_bounded_number_of_topics() {
+    Harness::run(async {
+        let node = Node::start(&Edges::in_memory(), &[]);
+        for slot in 0..100 {
+            node.harness.signal_block(&Harness::block(1, Slot(slot), block().context.clone()), true, &[]);
+        }
+        node.harness.advance(SLOT).await;
+        let change = |message| if matches!(message, NetworkMessage::Join(_)) { 1 } else { -1 };
+        assert_eq!(node.harness.sent().into_iter().map(change).sum::<i32>(), 64);
+    });
+}
