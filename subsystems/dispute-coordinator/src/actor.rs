@@ -346,7 +346,11 @@ impl Handler<DisputeMessage> for DisputeCoordinator {
             }
             DisputeMessage::DisputeRequest(incoming) => self.on_request(incoming, ctx),
             DisputeMessage::UndisputedPrefix { chain, reply } => {
-                reply.send(self.book.undisputed_prefix(&chain))
+                // The voter may be the first to notice that signing is allowed again.
+                if !self.unsigned.is_empty() {
+                    self.progress(ctx);
+                }
+                reply.send(self.book.undisputed_prefix(&chain));
             }
             DisputeMessage::VotesForBlock { parent, reply } => self.votes_for_block(parent, reply, ctx),
             _ => {}

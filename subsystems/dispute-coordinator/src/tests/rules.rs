@@ -1,0 +1,75 @@
+//! The synchronous parts, without an actor.
+
+use super::*;
+use crate::{
+    dispute::{Dispute, Outcome, Seen, Subject},
+    outbox::Outbox,
+    queue::{MAX_QUEUED, Queue, Rank},
+};
+use std::cmp::Reverse;
+
+fn subject(number: u32) -> Subject {
+    Subject { session: SessionIndex(0), candidate: receipt(number).hash() }
+}
+
+fn dispute(valid: std::ops::Range<u32>, invalid: std::ops::Range<u32>) -> Dispute {
+    let mut dispute = Dispute::default();
+    valid.for_each(|voter| dispute.insert(explicit(1, voter, true)));
+    invalid.for_each(|voter| dispute.insert(explicit(1, voter, false)));
+    dispute
+}
+
+#[test]
+fn outcomes_follow_the_thresholds() {
+    for (valid, invalid, outcome, lost) in [
+        (0..4, 5..7, None, false),
+        (0..5, 5..7, Some(Outcome::Valid), false),
+        (0..2, 4..7, None, true),
+        (0..2, 2..7, Some(Outcome::Invalid), true),
+        (0..3, 4..7, Some(Outcome::Split), true),
+        (0..5, 4..7, Some(Outcome::Split), true),
+    ] {
+        let standing = dispute(valid, invalid).assess(7, &Default::default());
+        assert_eq!((standing.outcome, standing.lost), (outcome, lost));
+        assert_eq!(standing.holds_finality, outcome != Some(Outcome::Valid));
+    }
+}
+
+#[test]
+fn a_backing_vote_replaces_an_explicit_one_and_not_the_reverse() {
+    let mut dispute = dispute(0..1, 6..7);
+    assert!(dispute.is_news(&backing(1, 0)));
+    dispute.insert(backing(1, 0));
+    assert!(!dispute.is_news(&explicit(1, 0, true)));
+}
+
+#[test]
+fn the_queue_is_bounded_and_serves_the_oldest_included_first() {
+    let mut queue = Queue::default();
+    let rank = |seen, height| Some(Rank { concluded: false, seen: Reverse(seen), height });
+    (10..10 + MAX_QUEUED as u32).for_each(|number| queue.set(subject(number), rank(Seen::Backed, 0)));
+    queue.set(subject(2), rank(Seen::Included, 2));
+    queue.set(subject(1), rank(Seen::Included, 1));
+    let mut order = Vec::new();
+    while let Some(next) = queue.start() {
+        queue.finish(next, None);
+        order.push(next);
+    }
+    assert_eq!((order.len(), &order[..2]), (MAX_QUEUED, &[subject(1), subject(2)][..]));
+    assert!(queue.wants_refill());
+}
+
+#[test]
+fn a_dead_recipient_costs_one_probe_for_each_pause() {
+    let (mut outbox, mut now, mut sent) = (Outbox::new(SLOT), Duration::ZERO, 0);
+    (0..100).for_each(|number| outbox.post(subject(number), [pair(0).public()].into(), now));
+    while now < SLOT * 100 {
+        for letter in outbox.take_due(now) {
+            outbox.answered(letter, None, now);
+            sent += 1;
+        }
+        now = outbox.next_due().unwrap();
+    }
+    assert!((25..=32).contains(&sent), "{sent}");
+    assert_eq!(outbox.unacknowledged, 100);
+}
