@@ -1,0 +1,56 @@
+//! What the simulator needs to know of a chain and of its nodes.
+
+use baton_erasure::Coder;
+use baton_executor::Validator;
+use baton_messages::PeerId;
+use baton_orchestrator::{Changes, Config, Edges, Overseer};
+use baton_primitives::{Hash, ParaId, Timestamp, crypto::Keystore, runtime::Runtime, state::State};
+use baton_transport_quic::Link;
+use std::{net::SocketAddr, sync::Arc, time::Duration};
+
+/// What a node is there for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Role {
+    /// It holds the session keys of this development validator, who need not be in the set.
+    Validator(usize),
+    Collator(ParaId),
+    Follower,
+}
+
+#[derive(Clone)]
+pub struct ChainFacts {
+    pub genesis: Hash,
+    pub slot_duration: Duration,
+    /// The wall-clock time at which a run begins.
+    pub start: Timestamp,
+    pub paras: Vec<ParaId>,
+    pub runtime: Arc<dyn Runtime>,
+    pub coder: Coder,
+    pub validator: Arc<dyn Validator>,
+}
+
+/// A simulated computer, ready for a node.
+#[non_exhaustive]
+pub struct Machine {
+    pub role: Role,
+    pub edges: Edges,
+    pub link: Link,
+    pub overseer: Config,
+    pub node_key_seed: [u8; 32],
+    pub address: SocketAddr,
+    pub bootnodes: Vec<(PeerId, SocketAddr)>,
+}
+
+pub trait Blueprint: Send + Sync {
+    fn chain(&self) -> ChainFacts;
+
+    /// The session keys of a development validator.
+    fn keystore(&self, validator: usize) -> Keystore;
+
+    /// Starts a node, or says why it cannot start.
+    fn launch(&self, machine: Machine, changes: &Changes) -> Result<Overseer, String>;
+
+    /// The development validators that have been slashed on the chain up to this state.
+    fn slashed(&self, state: &mut dyn State) -> Vec<usize>;
+}

@@ -1,0 +1,11 @@
+//! The simulated edges.
+
+mod disk;
+mod machine;
+mod trace;
+mod wires;
+
+pub use disk::{DiskFault, DiskSnapshot, SimDisk};
+pub(crate) use machine::{Knobs, SimMachine};
+pub(crate) use trace::{Step, Trace};
+pub(crate) use wires::Wires;

@@ -1,0 +1,193 @@
+//! A network, and the faults that befall it, as written in a TOML file.
+
+mod check;
+mod random;
+
+pub use check::ScenarioError;
+
+use baton_erasure::Code;
+use baton_misbehaviour::Misbehaviour;
+use serde::{Deserialize, Serialize};
+use std::fmt;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Scenario {
+    pub validators: usize,
+    /// Each has one collator.
+    pub paras: usize,
+    pub slot_ms: u64,
+    /// How long the faults may last.
+    pub slots: u64,
+    /// How long finality and the paras may take to advance after that.
+    pub recovery_slots: u64,
+    pub pov_bytes: usize,
+    /// Those left out have the development chain's values.
+    pub epoch_slots: Option<u64>,
+    pub needed_approvals: Option<u32>,
+    pub group_size: Option<u32>,
+    pub erasure_code: Option<Code>,
+    pub queue_capacity: Option<usize>,
+    pub links: Links,
+    #[serde(rename = "misbehave", skip_serializing_if = "Vec::is_empty")]
+    pub misbehaving: Vec<Misbehaving>,
+    #[serde(rename = "fault", skip_serializing_if = "Vec::is_empty")]
+    pub faults: Vec<Fault>,
+}
+
+impl Default for Scenario {
+    fn default() -> Self {
+        Self {
+            validators: 4,
+            paras: 2,
+            slot_ms: 6000,
+            slots: 30,
+            recovery_slots: 60,
+            pov_bytes: 1024,
+            epoch_slots: None,
+            needed_approvals: None,
+            group_size: None,
+            erasure_code: None,
+            queue_capacity: None,
+            links: Links::default(),
+            misbehaving: Vec::new(),
+            faults: Vec::new(),
+        }
+    }
+}
+
+impl Scenario {
+    /// A network without faults.
+    pub fn new(validators: usize, paras: usize) -> Self {
+        Self { validators, paras, ..Self::default() }
+    }
+
+    /// Makes these validators misbehave, and seats them as one backing group.
+    #[must_use]
+    pub fn misbehave(mut self, validators: &[usize], kind: Misbehaviour) -> Self {
+        self.misbehaving.push(Misbehaving { validators: validators.to_vec(), kind });
+        self
+    }
+
+    pub(crate) fn nodes(&self) -> usize {
+        self.validators + self.paras
+    }
+
+    /// The text of a file that gives this scenario.
+    pub fn to_toml(&self) -> String {
+        toml::to_string(self).expect("a scenario has only types that TOML has")
+    }
+}
+
+/// The quality of every link.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Links {
+    /// One way.
+    pub latency_ms: u32,
+    /// Up to this much more.
+    pub jitter_ms: u32,
+    /// Of each node's uplink.
+    pub bandwidth_mbit: u32,
+    /// The chance for each message.
+    pub loss: f64,
+    pub duplication: f64,
+    pub reordering: f64,
+}
+
+impl Default for Links {
+    fn default() -> Self {
+        Self {
+            latency_ms: 20,
+            jitter_ms: 10,
+            bandwidth_mbit: 500,
+            loss: 0.0,
+            duplication: 0.0,
+            reordering: 0.0,
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Misbehaving {
+    pub validators: Vec<usize>,
+    pub kind: Misbehaviour,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum FaultKind {
+    /// The nodes lose power, and with it their unsynced writes. They start again when the fault ends.
+    Crash,
+    /// The nodes are cut off from all others.
+    Partition,
+    /// The nodes hear the others and are not heard.
+    OneWayPartition,
+    /// All links have the quality in `links`.
+    BadLinks,
+    FullDisk,
+    /// One bit flips in each stored chunk and PoV.
+    CorruptBlobs,
+    /// The nodes' clocks are `offset_ms` ahead.
+    ClockSkew,
+    /// The nodes compute `factor` times as slowly.
+    Slow,
+    /// A second node runs with each validator's keys.
+    ClonedKeys,
+}
+
+impl fmt::Display for FaultKind {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        Serialize::serialize(self, f)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Fault {
+    pub kind: FaultKind,
+    /// Validators are numbered from 0, and the collators follow.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub nodes: Vec<usize>,
+    #[serde(default)]
+    pub from_slot: u64,
+    /// Without it, the fault lasts for all the scenario's `slots`.
+    pub until_slot: Option<u64>,
+    pub offset_ms: Option<i64>,
+    pub factor: Option<u32>,
+    pub links: Option<Links>,
+}
+
+impl Fault {
+    pub fn new(kind: FaultKind, nodes: &[usize], slots: std::ops::Range<u64>) -> Self {
+        let (from_slot, until_slot) = (slots.start, Some(slots.end));
+        Self {
+            kind,
+            nodes: nodes.to_vec(),
+            from_slot,
+            until_slot,
+            offset_ms: None,
+            factor: None,
+            links: None,
+        }
+    }
+}
+
+impl fmt::Display for Fault {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match (self.links, self.offset_ms, self.factor) {
+            (Some(Links { latency_ms, loss, .. }), ..) => {
+                write!(f, "{}: {latency_ms} ms, {:.0}% loss", self.kind, loss * 100.0)
+            }
+            (_, Some(offset), _) => write!(f, "{} of {offset} ms on nodes {:?}", self.kind, self.nodes),
+            (.., Some(factor)) => write!(f, "{} by {factor} times on nodes {:?}", self.kind, self.nodes),
+            _ => write!(f, "{} on nodes {:?}", self.kind, self.nodes),
+        }
+    }
+}
