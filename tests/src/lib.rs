@@ -1,1 +1,1 @@
-//! Whole networks: real processes and simulated ones.
+//! Whole networks, simulated and of real processes. This crate depends only on `baton`, as a user's would.

@@ -1,0 +1,163 @@
+//! Which subsystems make a node, and which buses each may send on. Production and the simulator both use this.
+
+use crate::{
+    Parachain,
+    informant::{Informant, InformantMessage},
+    spec::LoadedChain,
+};
+use baton_chain::Ledger;
+use baton_executor::Validator;
+use baton_messages::{
+    ApprovalMessage, AuthorMessage, AvailabilityDistributionMessage, AvailabilityStoreMessage,
+    BackingMessage, ChainMessage, CollatorMessage, DisputeMessage, GrandpaMessage, NetworkMessage,
+    PoolMessage, RecoveryMessage, RuntimeApiMessage, SyncMessage, ValidationMessage,
+};
+use baton_network_bridge::NetworkBridge;
+use baton_orchestrator::{
+    Changes, Edges,
+    OnFailure::{Exit, Restart},
+    Overseer, OverseerBuilder,
+};
+use baton_transport_quic::Link;
+use std::{sync::Arc, time::Duration};
+
+/// Everything that a node is made from.
+pub(crate) struct Parts {
+    pub(crate) chain: LoadedChain,
+    pub(crate) ledger: Ledger,
+    pub(crate) edges: Edges,
+    pub(crate) link: Link,
+    pub(crate) network: baton_network_bridge::Config,
+    pub(crate) overseer: baton_orchestrator::Config,
+    pub(crate) validator: Arc<dyn Validator>,
+    pub(crate) collating: Option<Parachain>,
+}
+
+/// On a development chain, a candidate's data is kept for this many slots after finality, to spare the disk.
+const DEVELOPMENT_RETENTION_SLOTS: u64 = 160;
+
+pub(crate) fn assemble(parts: Parts, changes: &Changes) -> std::io::Result<Overseer> {
+    let Parts { chain, ledger, edges, link, network, overseer, validator, collating } = parts;
+    // Set before any subsystem starts; the informant ends it.
+    edges.record.set_listening(true);
+    let slot = chain.slot_duration();
+    let mut node = Overseer::builder(overseer, edges)
+        .with::<NetworkMessage, _>(Exit, NetworkBridge::factory(network, link));
+    node = node.with::<InformantMessage, _>(Restart, move |w| Informant::new(slot, w.edges()));
+    node = consensus(node, &chain, ledger, slot);
+    node = availability(node, &chain, slot);
+    node = checking(node, validator, slot);
+    if let Some(para) = collating {
+        let (collator, coder) = (para.new_collator(), chain.coder);
+        node = node.with::<CollatorMessage, _>(Restart, move |w| {
+            let buses = baton_collator::Buses { network: w.sender(), runtime: w.sender() };
+            baton_collator::CollatorActor::new(
+                para.id,
+                collator.clone(),
+                coder.clone(),
+                slot,
+                buses,
+                w.edges(),
+            )
+        });
+    }
+    node.start(changes)
+}
+
+fn consensus(node: OverseerBuilder, chain: &LoadedChain, ledger: Ledger, slot: Duration) -> OverseerBuilder {
+    let (runtime, api_runtime, states) =
+        (chain.runtime.clone(), chain.runtime.clone(), ledger.states().clone());
+    node.with::<ChainMessage, _>(Exit, move |w| {
+        let buses = baton_chain::Buses { runtime: w.sender(), pool: w.sender() };
+        baton_chain::Chain::new(ledger.clone(), runtime.clone(), buses, w.signals(), w.edges())
+    })
+    .with::<RuntimeApiMessage, _>(Restart, move |w| {
+        baton_runtime_api::RuntimeApi::new(api_runtime.clone(), states.clone(), w.edges())
+    })
+    .with::<SyncMessage, _>(Restart, move |w| {
+        let buses = baton_sync::Buses { network: w.sender(), chain: w.sender(), author: w.sender() };
+        baton_sync::ChainSync::new(slot, buses, w.edges())
+    })
+    .with::<AuthorMessage, _>(Restart, move |w| {
+        let buses = baton_babe_author::Buses {
+            chain: w.sender(),
+            sync: w.sender(),
+            backing: w.sender(),
+            availability: w.sender(),
+            disputes: w.sender(),
+            pool: w.sender(),
+        };
+        baton_babe_author::BabeAuthor::new(slot, buses, w.edges())
+    })
+    .with::<GrandpaMessage, _>(Restart, move |w| {
+        let buses = baton_grandpa_voter::Buses {
+            network: w.sender(),
+            chain: w.sender(),
+            sync: w.sender(),
+            approvals: w.sender(),
+            disputes: w.sender(),
+            pool: w.sender(),
+        };
+        baton_grandpa_voter::GrandpaVoter::new(slot, buses, w.edges())
+    })
+    .with::<PoolMessage, _>(Restart, move |w| {
+        let buses = baton_transaction_pool::Buses { network: w.sender(), runtime: w.sender() };
+        baton_transaction_pool::TransactionPool::new(slot, buses, w.edges())
+    })
+}
+
+fn availability(node: OverseerBuilder, chain: &LoadedChain, slot: Duration) -> OverseerBuilder {
+    let (coder, recovery_coder, development) = (chain.coder.clone(), chain.coder.clone(), chain.development);
+    node.with::<AvailabilityStoreMessage, _>(Restart, move |w| {
+        let store = baton_availability_store::AvailabilityStore::new(coder.clone(), slot, w.edges());
+        if development { store.with_retention(DEVELOPMENT_RETENTION_SLOTS) } else { store }
+    })
+    .with::<AvailabilityDistributionMessage, _>(Restart, move |w| {
+        let buses = baton_availability_distribution::Buses { network: w.sender(), store: w.sender() };
+        baton_availability_distribution::AvailabilityDistribution::new(slot, buses, w.edges())
+    })
+    .with::<RecoveryMessage, _>(Restart, move |w| {
+        let buses = baton_availability_recovery::Buses { network: w.sender(), store: w.sender() };
+        baton_availability_recovery::AvailabilityRecovery::new(recovery_coder.clone(), slot, buses, w.edges())
+    })
+}
+
+fn checking(node: OverseerBuilder, validator: Arc<dyn Validator>, slot: Duration) -> OverseerBuilder {
+    node.with::<ValidationMessage, _>(Restart, move |w| {
+        let buses = baton_candidate_validation::Buses { runtime: w.sender() };
+        baton_candidate_validation::CandidateValidation::new(validator.clone(), buses, w.edges())
+    })
+    .with::<BackingMessage, _>(Restart, move |w| {
+        let buses = baton_candidate_backing::Buses {
+            network: w.sender(),
+            runtime: w.sender(),
+            validation: w.sender(),
+            store: w.sender(),
+            disputes: w.sender(),
+            pool: w.sender(),
+        };
+        baton_candidate_backing::CandidateBacking::new(slot, buses, w.edges())
+    })
+    .with::<ApprovalMessage, _>(Restart, move |w| {
+        let buses = baton_approval_voting::Buses {
+            network: w.sender(),
+            recovery: w.sender(),
+            validation: w.sender(),
+            disputes: w.sender(),
+            grandpa: w.sender(),
+        };
+        baton_approval_voting::ApprovalVoting::new(slot, buses, w.edges())
+    })
+    .with::<DisputeMessage, _>(Restart, move |w| {
+        let buses = baton_dispute_coordinator::Buses {
+            network: w.sender(),
+            runtime: w.sender(),
+            chain: w.sender(),
+            recovery: w.sender(),
+            validation: w.sender(),
+            approvals: w.sender(),
+            grandpa: w.sender(),
+        };
+        baton_dispute_coordinator::DisputeCoordinator::new(slot, buses, w.edges())
+    })
+}

@@ -1,0 +1,190 @@
+//! The command line.
+//!
+//! A command exits 0 when the thing holds, 1 when it is invalid or the node fails, and 2 on unusable input.
+
+mod erasure;
+mod input;
+mod inspect;
+mod key;
+mod logging;
+mod pvf;
+mod run;
+mod sim;
+mod spec;
+
+pub(crate) use input::{MisbehaviourList, parse_size};
+pub(crate) use run::stop_signal;
+pub(crate) use sim::shell_word;
+
+use crate::{Parachain, dev, node::WORKER_ARGUMENT};
+use baton_orchestrator::Changes;
+use clap::{Parser, Subcommand};
+use serde_json::{Value, json};
+use std::{fmt::Display, io::Write, process::ExitCode};
+
+/// A Polkadot-style relay-chain validator.
+#[derive(Parser)]
+#[command(name = "baton", version)]
+struct Cli {
+    /// Print one JSON value on standard output
+    #[arg(long, global = true)]
+    json: bool,
+    /// Log levels, such as `debug` or `warn,baton_sync=debug`
+    #[arg(short, long, global = true, env = "BATON_LOG", value_name = "FILTER")]
+    log: Option<String>,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run one node
+    Run(Box<run::Args>),
+    /// Run a network of validators and collators on this machine
+    Dev(dev::Args),
+    /// Replay a network with faults, in virtual time
+    Sim(sim::Args),
+    /// Write chain specs
+    #[command(subcommand)]
+    Spec(spec::Command),
+    /// Work with keys
+    #[command(subcommand)]
+    Key(key::Command),
+    /// Verify headers and justifications
+    #[command(subcommand)]
+    Inspect(inspect::Command),
+    /// Erasure-code a file, or recover it
+    #[command(subcommand)]
+    Erasure(erasure::Command),
+    /// Run a parachain's validation code
+    #[command(subcommand)]
+    Pvf(pvf::Command),
+}
+
+/// Why a command did not succeed.
+#[derive(Debug)]
+pub(crate) enum Failure {
+    /// The thing is invalid, or the work failed.
+    Invalid(String),
+    Unusable(String),
+}
+
+impl Failure {
+    pub(crate) fn invalid(reason: impl Display) -> Self {
+        Self::Invalid(reason.to_string())
+    }
+
+    pub(crate) fn unusable(reason: impl Display) -> Self {
+        Self::Unusable(reason.to_string())
+    }
+
+    /// The file or argument called `name` cannot be used.
+    pub(crate) fn with(name: impl Display, reason: impl Display) -> Self {
+        Self::Unusable(format!("{name}: {reason}"))
+    }
+}
+
+/// What a command prints, in both forms.
+pub(crate) struct Report {
+    pub(crate) json: Value,
+    /// `None` prints the JSON's fields, one on each line.
+    pub(crate) text: Option<String>,
+    /// Whether to exit 0.
+    pub(crate) holds: bool,
+}
+
+impl Report {
+    pub(crate) fn fields(json: Value) -> Self {
+        Self { json, text: None, holds: true }
+    }
+
+    pub(crate) fn with_text(json: Value, text: String) -> Self {
+        Self { json, text: Some(text), holds: true }
+    }
+
+    fn render(self, as_json: bool) -> String {
+        let line = |(key, value): (&String, &Value)| {
+            format!("{key}: {}\n", value.as_str().map_or_else(|| value.to_string(), String::from))
+        };
+        match self.text {
+            _ if as_json => format!("{}\n", self.json),
+            Some(text) => text,
+            None => self.json.as_object().into_iter().flatten().map(line).collect(),
+        }
+    }
+}
+
+pub(crate) type Outcome = Result<Report, Failure>;
+
+/// The `baton` command line, with changes of your own.
+///
+/// ```no_run
+/// fn main() -> std::process::ExitCode {
+///     baton::Program::new().change(baton::Changes::new()).main()
+/// }
+/// ```
+#[derive(Clone, Default)]
+pub struct Program {
+    pub(crate) changes: Changes,
+    pub(crate) parachains: Vec<Parachain>,
+}
+
+impl Program {
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Applies `changes` to every node that `run` and `dev` start.
+    #[must_use]
+    pub fn change(mut self, changes: Changes) -> Self {
+        self.changes = self.changes.and(changes);
+        self
+    }
+
+    /// `dev` and `spec new` register this parachain beside the samples, and `run --collate` can collate for it.
+    #[must_use]
+    pub fn parachain(mut self, parachain: Parachain) -> Self {
+        self.parachains.push(parachain);
+        self
+    }
+
+    /// Runs the command in the process's arguments. Call it first in `main`: the same program also serves as the
+    /// node's validation worker.
+    pub fn main(self) -> ExitCode {
+        if std::env::args_os().nth(1).is_some_and(|argument| argument == WORKER_ARGUMENT) {
+            return baton_executor::worker_main();
+        }
+        let cli = Cli::parse();
+        let json = cli.json;
+        let (output, code) = match self.execute(cli) {
+            Ok(report) => {
+                let code = u8::from(!report.holds);
+                (report.render(json), code)
+            }
+            Err(failure) => {
+                let (Failure::Invalid(reason) | Failure::Unusable(reason)) = &failure;
+                let _ = writeln!(std::io::stderr(), "error: {reason}");
+                let output = if json { format!("{}\n", json!({ "error": reason })) } else { String::new() };
+                (output, if matches!(failure, Failure::Invalid(_)) { 1 } else { 2 })
+            }
+        };
+        // A reader that has gone away, as `head` does, is no failure of the command.
+        let _ = std::io::stdout().write_all(output.as_bytes());
+        ExitCode::from(code)
+    }
+
+    fn execute(&self, cli: Cli) -> Outcome {
+        let simulated = matches!(cli.command, Command::Sim(_));
+        logging::start(cli.log.as_deref().unwrap_or(if simulated { "off" } else { "info" }), simulated)?;
+        match cli.command {
+            Command::Run(args) => args.execute(self),
+            Command::Dev(args) => args.execute(self, cli.json, cli.log),
+            Command::Sim(args) => args.execute(),
+            Command::Spec(command) => command.execute(self),
+            Command::Key(command) => command.execute(),
+            Command::Inspect(command) => command.execute(),
+            Command::Erasure(command) => command.execute(),
+            Command::Pvf(command) => command.execute(),
+        }
+    }
+}

@@ -1,0 +1,140 @@
+//! `baton run`.
+
+use super::{Failure, Outcome, Program, Report, parse_size};
+use crate::{
+    ChainSpec, Misbehaviour, Node, NodeConfig, Parachain,
+    node::{DEFAULT_PORT, DEFAULT_PROMETHEUS_PORT, DEFAULT_RPC_PORT},
+};
+use baton_network_bridge::Bootnode;
+use baton_primitives::{
+    ParaId,
+    crypto::{KeyType, development_uri},
+};
+use futures::channel::oneshot;
+use serde_json::json;
+use std::{
+    net::{IpAddr, Ipv4Addr, SocketAddr},
+    path::PathBuf,
+};
+use tokio::signal::unix::{SignalKind, signal};
+
+#[derive(clap::Args)]
+pub(super) struct Args {
+    /// The chain spec
+    #[arg(long, value_name = "SPEC")]
+    chain: PathBuf,
+    /// Where the keys and the database are kept
+    #[arg(long, short = 'd', value_name = "DIR")]
+    base_path: PathBuf,
+    /// Author and vote with the keys under the base path
+    #[arg(long)]
+    validator: bool,
+    /// Validate with the keys of this development validator: 0 is //Alice
+    #[arg(long, value_name = "INDEX")]
+    dev_validator: Option<usize>,
+    /// Collate for this parachain
+    #[arg(long, value_name = "PARA_ID")]
+    collate: Option<u32>,
+    /// The size of the sample parachain's PoVs
+    #[arg(long, default_value = "1KiB", value_parser = parse_size, requires = "collate")]
+    pov_size: usize,
+    #[arg(long, default_value = "baton")]
+    name: String,
+    /// The UDP port for QUIC
+    #[arg(long, default_value_t = DEFAULT_PORT)]
+    port: u16,
+    /// The IP address for QUIC
+    #[arg(long, default_value = "0.0.0.0")]
+    listen_ip: IpAddr,
+    /// Where peers reach this node, as IP:PORT
+    #[arg(long, num_args = 1.., value_delimiter = ',')]
+    public_addr: Vec<SocketAddr>,
+    /// IP:PORT or NODE_KEY@IP:PORT, besides those in the spec
+    #[arg(long, num_args = 1.., value_delimiter = ',')]
+    bootnodes: Vec<Bootnode>,
+    #[arg(long, default_value_t = DEFAULT_PROMETHEUS_PORT)]
+    prometheus_port: u16,
+    /// Serve metrics on all interfaces, not only on loopback
+    #[arg(long)]
+    prometheus_external: bool,
+    #[arg(long)]
+    no_prometheus: bool,
+    #[arg(long, default_value_t = DEFAULT_RPC_PORT)]
+    rpc_port: u16,
+    /// Break the protocol on purpose; only on a development chain
+    #[arg(long, value_delimiter = ',')]
+    misbehave: Vec<Misbehaviour>,
+    /// Stop when standard input ends, so that a node cannot outlive what started it
+    #[arg(long, hide = true)]
+    stop_with_stdin: bool,
+}
+
+impl Args {
+    pub(super) fn execute(self, program: &Program) -> Outcome {
+        let config =
+            NodeConfig::new(ChainSpec::read(&self.chain).map_err(Failure::unusable)?, self.base_path);
+        if let Some(index) = self.dev_validator {
+            if !config.spec.is_development() {
+                return Err(Failure::with(
+                    "--dev-validator",
+                    "development keys are refused unless the chainType is Development",
+                ));
+            }
+            let uri = development_uri(index).parse().map_err(Failure::unusable)?;
+            KeyType::SESSION
+                .into_iter()
+                .try_for_each(|role| config.keystore.insert(role, &uri).map(drop))
+                .map_err(Failure::unusable)?;
+        }
+        let own = |id| program.parachains.iter().find(|para| para.id == id).cloned();
+        let metrics_ip = if self.prometheus_external { Ipv4Addr::UNSPECIFIED } else { Ipv4Addr::LOCALHOST };
+        let config = NodeConfig {
+            name: self.name,
+            validator: self.validator,
+            collating: self
+                .collate
+                .map(ParaId)
+                .map(|id| own(id).unwrap_or_else(|| Parachain::sample(id, self.pov_size))),
+            listen: (self.listen_ip, self.port).into(),
+            prometheus: (!self.no_prometheus).then_some((metrics_ip, self.prometheus_port).into()),
+            rpc: Some((Ipv4Addr::LOCALHOST, self.rpc_port).into()),
+            public_addresses: self.public_addr,
+            bootnodes: self.bootnodes,
+            misbehaviours: self.misbehave,
+            changes: program.changes.clone(),
+            ..config
+        };
+        let orphaned = self.stop_with_stdin.then(end_of_stdin).transpose()?;
+        let node = Node::start(config).map_err(Failure::unusable)?;
+        let stop = async {
+            match orphaned {
+                Some(orphaned) => drop(futures::future::select(Box::pin(stop_signal()), orphaned).await),
+                None => stop_signal().await,
+            }
+        };
+        node.run_until(stop).map_err(Failure::invalid)?;
+        tracing::info!("Stopped");
+        Ok(Report::with_text(json!({ "stopped": true }), String::new()))
+    }
+}
+
+/// Completes on SIGINT or SIGTERM.
+pub(crate) async fn stop_signal() {
+    match (signal(SignalKind::interrupt()), signal(SignalKind::terminate())) {
+        (Ok(mut interrupt), Ok(mut terminate)) => {
+            drop(futures::future::select(Box::pin(interrupt.recv()), Box::pin(terminate.recv())).await)
+        }
+        // The signals then keep their default action, which also ends the process.
+        _ => std::future::pending().await,
+    }
+}
+
+fn end_of_stdin() -> Result<oneshot::Receiver<()>, Failure> {
+    let (ended, receiver) = oneshot::channel();
+    let watch = move || {
+        let _ = std::io::copy(&mut std::io::stdin(), &mut std::io::sink());
+        drop(ended);
+    };
+    std::thread::Builder::new().name("stdin".into()).spawn(watch).map_err(Failure::invalid)?;
+    Ok(receiver)
+}

@@ -1,0 +1,56 @@
+//! `baton spec`.
+
+use super::{Failure, Outcome, Program, Report, input::write_file};
+use crate::{ChainSpec, Parachain, spec::checked_id};
+use baton_erasure::Code;
+use baton_network_bridge::Bootnode;
+use clap::{Subcommand, value_parser};
+use serde_json::json;
+use std::{path::PathBuf, time::Duration};
+
+#[derive(Subcommand)]
+pub(super) enum Command {
+    /// Write the spec of a new chain
+    New {
+        /// How many validators, with the development keys //Alice, //Bob and so on
+        #[arg(long, default_value_t = 4, value_parser = value_parser!(u16).range(1..=1024))]
+        validators: u16,
+        /// How many sample parachains
+        #[arg(long, default_value_t = 2, value_parser = value_parser!(u16).range(0..=256))]
+        paras: u16,
+        #[arg(long, default_value_t = 6000, value_parser = value_parser!(u64).range(100..=60_000))]
+        slot_ms: u64,
+        #[arg(long)]
+        name: Option<String>,
+        /// Names the chain's folder under a base path
+        #[arg(long)]
+        id: Option<String>,
+        /// IP:PORT or NODE_KEY@IP:PORT
+        #[arg(long, num_args = 1.., value_delimiter = ',')]
+        bootnodes: Vec<Bootnode>,
+        /// polkadot or matrix; by default the faster one for the number of validators
+        #[arg(long)]
+        erasure_code: Option<Code>,
+        /// Write the spec here instead of printing it
+        #[arg(long, short, value_name = "FILE")]
+        out: Option<PathBuf>,
+    },
+}
+
+impl Command {
+    pub(super) fn execute(self, program: &Program) -> Outcome {
+        let Self::New { validators, paras, slot_ms, name, id, bootnodes, erasure_code, out } = self;
+        let parachains = [Parachain::samples(paras.into(), 0), program.parachains.clone()].concat();
+        let mut spec = ChainSpec::development(validators.into(), &parachains, Duration::from_millis(slot_ms));
+        spec.name = name.unwrap_or(spec.name);
+        spec.id = checked_id(&id.unwrap_or(spec.id)).map_err(Failure::unusable)?;
+        (spec.bootnodes, spec.erasure_code) = (bootnodes, erasure_code);
+        let genesis = spec.load().map_err(Failure::unusable)?.genesis_hash();
+        let text = spec.to_json();
+        let Some(path) = out else {
+            return Ok(Report::with_text(text.parse().map_err(Failure::invalid)?, text));
+        };
+        write_file(&path, text)?;
+        Ok(Report::fields(json!({ "file": path.to_string_lossy(), "genesis": genesis })))
+    }
+}

@@ -1,0 +1,268 @@
+//! One node on the production edges: the system clock, QUIC, sled and threads.
+
+use crate::{
+    ChainSpec, Misbehaviour, Parachain,
+    assembly::{Parts, assemble},
+    base_path::{self, ChainDir},
+    http, keys, rpc,
+};
+use baton_chain::Ledger;
+use baton_executor::{InProcess, PoolConfig, Validator, WorkerPool};
+use baton_messages::{PeerId, wire};
+use baton_network_bridge::Bootnode;
+use baton_orchestrator::{
+    Changes, Clock, Compute, Edges, Overseer, Placement, SystemTime, ThreadPool, Wiring,
+};
+use baton_primitives::crypto::Keystore;
+use baton_store::{Directory, Disk, SigningRecord, SledDatabase};
+use rand::{Rng, rngs::OsRng};
+use std::{
+    fmt::Display,
+    fs::File,
+    net::{Ipv4Addr, SocketAddr},
+    path::{Path, PathBuf},
+    sync::Arc,
+    time::Duration,
+};
+
+pub(crate) const DEFAULT_PORT: u16 = 30333;
+pub(crate) const DEFAULT_PROMETHEUS_PORT: u16 = 9615;
+pub(crate) const DEFAULT_RPC_PORT: u16 = 9944;
+/// The argument that turns a [`Program`](crate::Program) into a validation worker.
+pub(crate) const WORKER_ARGUMENT: &str = "validation-worker";
+const SHUTDOWN_DEADLINE: Duration = Duration::from_secs(3);
+/// Time for peers to be told that our connections are closing.
+const FAREWELL: Duration = Duration::from_millis(50);
+
+/// Why a node cannot start or go on.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
+pub struct NodeError(String);
+
+impl NodeError {
+    pub(crate) fn new(reason: impl Display) -> Self {
+        Self(reason.to_string())
+    }
+
+    pub(crate) fn at(path: &Path, reason: impl Display) -> Self {
+        Self(format!("{}: {reason}", path.display()))
+    }
+}
+
+/// Where parachain code runs.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub enum Validation {
+    /// In confined processes of this program, which must be a [`Program`](crate::Program).
+    Workers,
+    /// In this process, beside the keys. For tests.
+    InProcess,
+}
+
+#[derive(Clone)]
+#[non_exhaustive]
+pub struct NodeConfig {
+    pub spec: ChainSpec,
+    pub base_path: PathBuf,
+    pub name: String,
+    /// Whether to sign with the session keys under the base path.
+    pub validator: bool,
+    /// Keys to sign with besides those.
+    pub keystore: Keystore,
+    pub collating: Option<Parachain>,
+    /// Port 0 picks a free port, here and below.
+    pub listen: SocketAddr,
+    pub prometheus: Option<SocketAddr>,
+    pub rpc: Option<SocketAddr>,
+    /// Where peers reach this node, if that is not `listen`.
+    pub public_addresses: Vec<SocketAddr>,
+    /// Besides those in the spec.
+    pub bootnodes: Vec<Bootnode>,
+    pub validation: Validation,
+    /// Refused unless the chain is a development one.
+    pub misbehaviours: Vec<Misbehaviour>,
+    pub changes: Changes,
+}
+
+impl NodeConfig {
+    /// A node that follows the chain, on Polkadot's usual ports.
+    pub fn new(spec: ChainSpec, base_path: impl Into<PathBuf>) -> Self {
+        Self {
+            spec,
+            base_path: base_path.into(),
+            name: "baton".into(),
+            validator: false,
+            keystore: Keystore::default(),
+            collating: None,
+            listen: (Ipv4Addr::UNSPECIFIED, DEFAULT_PORT).into(),
+            prometheus: Some((Ipv4Addr::LOCALHOST, DEFAULT_PROMETHEUS_PORT).into()),
+            rpc: Some((Ipv4Addr::LOCALHOST, DEFAULT_RPC_PORT).into()),
+            public_addresses: Vec::new(),
+            bootnodes: Vec::new(),
+            validation: Validation::Workers,
+            misbehaviours: Vec::new(),
+            changes: Changes::new(),
+        }
+    }
+}
+
+/// A running node. Its methods block, so call them outside any async runtime.
+pub struct Node {
+    overseer: Overseer,
+    peer: PeerId,
+    address: SocketAddr,
+    /// Runs QUIC, RPC and the metrics server.
+    io: tokio::runtime::Runtime,
+    _lock: File,
+}
+
+impl Node {
+    pub fn start(config: NodeConfig) -> Result<Self, NodeError> {
+        if !config.misbehaviours.is_empty() && !config.spec.is_development() {
+            return Err(NodeError::new(
+                "a validator may misbehave only on a chain whose chainType is Development",
+            ));
+        }
+        let chain = config.spec.load().map_err(NodeError::new)?;
+        let lock = base_path::lock(&config.base_path)?;
+        let dir = ChainDir::new(&config.base_path, &config.spec.id);
+        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        let edges = open_edges(&config, &dir, chain.genesis_hash(), cores)?;
+        let ledger = Ledger::open(&edges.disk, &chain.genesis, baton_chain::Config::default());
+        let ledger = ledger.map_err(|error| NodeError::at(&dir.database(), error))?;
+
+        let mut io = tokio::runtime::Builder::new_multi_thread();
+        let io = io
+            .worker_threads((cores / 2).clamp(1, 4))
+            .thread_name("io")
+            .enable_all()
+            .build()
+            .map_err(NodeError::new)?;
+        let (seed, genesis) = (keys::node_key(&dir.node_key())?, chain.genesis_hash());
+        let transport = baton_transport_quic::Config::new(
+            config.listen,
+            *seed,
+            genesis,
+            wire::PROTOCOL_VERSION,
+            wire::protocols(),
+        );
+        let (link, address) =
+            io.block_on(async { baton_transport_quic::start(transport) }).map_err(NodeError::new)?;
+        let peer = link.transport.local_peer();
+        let mut network = baton_network_bridge::Config::new(genesis, &seed, chain.slot_duration());
+        network.public_addresses = [&config.public_addresses[..], &[address]].concat();
+        network.bootnodes = [&config.spec.bootnodes[..], &config.bootnodes].concat();
+        let metrics_listener = config.prometheus.map(http::bind).transpose()?;
+        let rpc_listener = config.rpc.map(http::bind).transpose()?;
+
+        let rpc_chain = rpc::ChainAccess::new(&chain, &ledger, &edges);
+        let changes = config
+            .misbehaviours
+            .iter()
+            .fold(config.changes.clone(), |all, one| all.and(one.changes(&chain.coder)));
+        let parts = Parts {
+            validator: start_validator(&config, &dir, cores)?,
+            overseer: baton_orchestrator::Config::new(Placement::Threads),
+            collating: config.collating.clone(),
+            chain,
+            ledger,
+            edges,
+            link,
+            network,
+        };
+        let overseer = assemble(parts, &changes)
+            .map_err(|error| NodeError::new(format_args!("cannot start a thread: {error}")))?;
+        let wiring = overseer.wiring();
+        let labels = [config.name.as_str(), env!("CARGO_PKG_VERSION")];
+        wiring
+            .edges()
+            .metrics
+            .gauges("substrate_build_info", "The node's name and version", &["name", "version"])
+            .with_label_values(&labels)
+            .set(1);
+        if let Some(listener) = metrics_listener {
+            io.spawn(http::serve(listener, wiring.edges().metrics.clone(), overseer.health()));
+        }
+        if let Some(listener) = rpc_listener {
+            io.block_on(async { rpc::serve(listener, rpc_chain, wiring.clone()) })?;
+        }
+        tracing::info!(name = ?config.name, chain = ?config.spec.name, %genesis, "Started as {peer}@{address}");
+        Ok(Self { overseer, peer, address, io, _lock: lock })
+    }
+
+    /// The node's buses and edges.
+    pub fn wiring(&self) -> &Wiring {
+        self.overseer.wiring()
+    }
+
+    /// What other nodes need in order to dial this one.
+    pub fn bootnode(&self) -> Bootnode {
+        Bootnode { address: self.address, peer: Some(self.peer) }
+    }
+
+    /// Runs until `stop` completes or the node fails, then shuts down.
+    pub fn run_until(self, stop: impl Future<Output = ()>) -> Result<(), NodeError> {
+        let Self { overseer, io, .. } = self;
+        let edges = overseer.wiring().edges().clone();
+        let failure = io.block_on(async {
+            let failure = tokio::select! {
+                biased;
+                reason = edges.fatal.raised() => Some(reason),
+                () = stop => None,
+            };
+            if tokio::time::timeout(SHUTDOWN_DEADLINE, overseer.shut_down()).await.is_err() {
+                tracing::warn!("A subsystem did not stop in time");
+            }
+            tokio::time::sleep(FAREWELL).await;
+            failure
+        });
+        io.shutdown_background();
+        match failure {
+            Some(reason) => Err(NodeError(reason)),
+            None => edges.disk.db.flush().map_err(NodeError::new),
+        }
+    }
+}
+
+fn open_edges(
+    config: &NodeConfig,
+    dir: &ChainDir,
+    genesis: baton_primitives::Hash,
+    cores: usize,
+) -> Result<Edges, NodeError> {
+    let (key_dir, database, blobs) = (dir.keystore(), dir.database(), dir.blobs());
+    keys::create_private_dir(&key_dir).map_err(|error| NodeError::at(&key_dir, error))?;
+    if config.validator {
+        keys::load(&key_dir, &config.keystore)?;
+    }
+    let key_files = Directory::open(&key_dir).map_err(|error| NodeError::at(&key_dir, error))?;
+    let record =
+        SigningRecord::open(Arc::new(key_files), genesis).map_err(|error| NodeError::at(&key_dir, error))?;
+    let db = SledDatabase::open(&database).map_err(|error| NodeError::at(&database, error))?;
+    let files = Directory::open(&blobs).map_err(|error| NodeError::at(&blobs, error))?;
+    let compute = Compute::new(ThreadPool::start(cores).map_err(NodeError::new)?);
+    let disk = Disk::new(Arc::new(db), Arc::new(files));
+    Ok(Edges::new(
+        Clock::new(SystemTime::real()),
+        compute,
+        disk,
+        config.keystore.clone(),
+        record,
+        OsRng.r#gen(),
+    ))
+}
+
+fn start_validator(
+    config: &NodeConfig,
+    dir: &ChainDir,
+    cores: usize,
+) -> Result<Arc<dyn Validator>, NodeError> {
+    if matches!(config.validation, Validation::InProcess) {
+        return Ok(Arc::new(InProcess::default()));
+    }
+    let program = std::env::current_exe()
+        .map_err(|error| NodeError::new(format_args!("cannot find this program: {error}")))?;
+    let mut pool = PoolConfig::new(program, [WORKER_ARGUMENT], dir.compiled_code());
+    pool.workers = cores.clamp(2, 8);
+    Ok(Arc::new(WorkerPool::new(pool).map_err(NodeError::new)?))
+}

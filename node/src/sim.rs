@@ -1,0 +1,136 @@
+//! Whole networks on one thread, in virtual time, replayable from a seed.
+//!
+//! ```
+//! use baton::sim::{self, Scenario};
+//!
+//! let mut scenario = Scenario::new(4, 1);
+//! scenario.slots = 8;
+//! let outcome = sim::simulation(scenario).unwrap().run(7);
+//! assert_eq!(outcome.violations, []);
+//! ```
+
+pub use baton_simulator::{
+    DiskFault, DiskSnapshot, Fault, FaultKind, Invariant, Links, Network, Outcome, Role, Scenario,
+    ScenarioError, SimDisk, Simulation, Violation,
+};
+
+use crate::{
+    ChainSpec, Parachain, SpecError,
+    assembly::{Parts, assemble},
+    spec::LoadedChain,
+};
+use baton_chain::Ledger;
+use baton_executor::{InProcess, Limits};
+use baton_network_bridge::Bootnode;
+use baton_orchestrator::{Changes, Overseer, VirtualTime};
+use baton_primitives::{
+    crypto::{KeyType, Keystore, development_uri},
+    state::State,
+};
+use baton_runtime::query;
+use baton_simulator::{Blueprint, ChainFacts, Machine};
+use parking_lot::Mutex;
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
+
+/// A tenth of a real node's, so that code which never halts costs a run little time.
+const FUEL: u64 = 1_000_000_000;
+
+/// The scenario's network on a development chain with sample parachains.
+pub fn simulation(scenario: Scenario) -> Result<Simulation, SpecError> {
+    scenario.check().map_err(SpecError::new)?;
+    let parachains = Parachain::samples(scenario.paras, scenario.pov_bytes);
+    let spec = spec_for(&scenario, &parachains)?;
+    simulation_of(scenario, &spec, parachains)
+}
+
+/// The development chain that a scenario asks for, with these parachains.
+pub fn spec_for(scenario: &Scenario, parachains: &[Parachain]) -> Result<ChainSpec, SpecError> {
+    let mut spec =
+        ChainSpec::development(scenario.validators, parachains, Duration::from_millis(scenario.slot_ms));
+    spec.erasure_code = scenario.erasure_code;
+    spec.seat_together(scenario.misbehaving.iter().map(|entry| entry.validators.as_slice()))?;
+    if let Some(genesis) = spec.built_in_genesis() {
+        let configuration = &mut genesis.configuration;
+        genesis.epoch_length_slots = scenario.epoch_slots.unwrap_or(genesis.epoch_length_slots);
+        configuration.needed_approvals = scenario.needed_approvals.unwrap_or(configuration.needed_approvals);
+        configuration.group_size = scenario.group_size.unwrap_or(configuration.group_size);
+    }
+    Ok(spec)
+}
+
+/// The scenario's network on a chain of your own, whose validators have development keys. Each of `parachains`
+/// gets a collator.
+pub fn simulation_of(
+    mut scenario: Scenario,
+    spec: &ChainSpec,
+    parachains: Vec<Parachain>,
+) -> Result<Simulation, SpecError> {
+    scenario.paras = parachains.len();
+    scenario.check().map_err(SpecError::new)?;
+    let validator = Arc::new(InProcess::new(Limits::default().with_fuel(FUEL)));
+    let blueprint = Nodes { chain: spec.load()?, parachains, validator, accounts: Mutex::default() };
+    Ok(Simulation::new(scenario, Arc::new(blueprint)))
+}
+
+struct Nodes {
+    chain: LoadedChain,
+    parachains: Vec<Parachain>,
+    /// Shared, so that each para's code is compiled once.
+    validator: Arc<InProcess>,
+    /// The development validators whose keys were handed out, by account.
+    accounts: Mutex<BTreeMap<[u8; 32], usize>>,
+}
+
+impl Blueprint for Nodes {
+    fn chain(&self) -> ChainFacts {
+        let slot_duration = self.chain.slot_duration();
+        ChainFacts {
+            genesis: self.chain.genesis_hash(),
+            slot_duration,
+            start: baton_primitives::Slot::at(VirtualTime::DEFAULT_START, slot_duration).start(slot_duration),
+            paras: self.parachains.iter().map(|para| para.id).collect(),
+            runtime: self.chain.runtime.clone(),
+            coder: self.chain.coder.clone(),
+            validator: self.validator.clone(),
+        }
+    }
+
+    fn keystore(&self, validator: usize) -> Keystore {
+        let keystore = development_uri(validator).parse().and_then(|uri| Keystore::with_session_keys(&uri));
+        let keystore = keystore.expect("a development URI is one hard junction");
+        self.accounts
+            .lock()
+            .extend(keystore.public_keys(KeyType::BABE).into_iter().map(|account| (account, validator)));
+        keystore
+    }
+
+    fn launch(&self, machine: Machine, changes: &Changes) -> Result<Overseer, String> {
+        let chain = self.chain.clone();
+        let mut network = baton_network_bridge::Config::new(
+            chain.genesis_hash(),
+            &machine.node_key_seed,
+            chain.slot_duration(),
+        );
+        network.public_addresses = vec![machine.address];
+        network.bootnodes =
+            machine.bootnodes.iter().map(|&(peer, address)| Bootnode { address, peer: Some(peer) }).collect();
+        let parts = Parts {
+            ledger: Ledger::open(&machine.edges.disk, &chain.genesis, Default::default())
+                .map_err(|error| error.to_string())?,
+            collating: self.parachains.iter().find(|para| machine.role == Role::Collator(para.id)).cloned(),
+            validator: self.validator.clone(),
+            edges: machine.edges,
+            link: machine.link,
+            overseer: machine.overseer,
+            chain,
+            network,
+        };
+        assemble(parts, changes).map_err(|error| error.to_string())
+    }
+
+    fn slashed(&self, state: &mut dyn State) -> Vec<usize> {
+        let (slashes, accounts) =
+            (query::summary(state).map(|summary| summary.slashed).unwrap_or_default(), self.accounts.lock());
+        slashes.iter().filter_map(|slash| accounts.get(&slash.account.0).copied()).collect()
+    }
+}

@@ -1,0 +1,148 @@
+//! Chain specs: the file that tells a node which chain it is on.
+
+mod file;
+
+pub(crate) use file::checked_id;
+
+use crate::Parachain;
+use baton_chain::{Genesis, GenesisState};
+use baton_erasure::{Code, Coder};
+use baton_network_bridge::Bootnode;
+use baton_primitives::{Hash, runtime::Runtime};
+use baton_runtime::{BuiltIn, ParaGenesis};
+use serde::{Deserialize, Serialize};
+use std::{sync::Arc, time::Duration};
+
+/// Under this key the genesis state names the erasure code, so that nodes which disagree on it have different chains.
+const ERASURE_CODE_KEY: &[u8] = b":erasure_code";
+
+/// A spec cannot be read, or describes a chain that cannot run.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
+pub struct SpecError(String);
+
+impl SpecError {
+    pub(crate) fn new(reason: impl ToString) -> Self {
+        Self(reason.to_string())
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum ChainType {
+    /// Publicly known keys and misbehaving validators are allowed.
+    Development,
+    Local,
+    #[default]
+    Live,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum GenesisSource {
+    BuiltIn(Box<baton_runtime::Genesis>),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct ChainSpec {
+    pub(crate) name: String,
+    /// Names the chain's folder under a base path.
+    pub(crate) id: String,
+    pub(crate) chain_type: ChainType,
+    pub(crate) bootnodes: Vec<Bootnode>,
+    /// `None` picks the faster code for the size of the validator set.
+    pub(crate) erasure_code: Option<Code>,
+    pub(crate) genesis: GenesisSource,
+}
+
+impl ChainSpec {
+    /// A development chain on the built-in runtime. Validator i has the keys of the i-th development account:
+    /// `//Alice`, `//Bob` and so on.
+    pub fn development(validators: usize, parachains: &[Parachain], slot_duration: Duration) -> Self {
+        let para = |para: &Parachain| ParaGenesis::new(para.id, para.code.clone(), para.genesis_head.clone());
+        let paras = parachains.iter().map(para).collect();
+        Self::built_in(baton_runtime::Genesis::development(
+            validators,
+            paras,
+            slot_duration.as_millis() as u64,
+        ))
+    }
+
+    fn built_in(genesis: baton_runtime::Genesis) -> Self {
+        Self {
+            name: "Development".into(),
+            id: "dev".into(),
+            chain_type: ChainType::Development,
+            bootnodes: Vec::new(),
+            erasure_code: None,
+            genesis: GenesisSource::BuiltIn(Box::new(genesis)),
+        }
+    }
+
+    /// The genesis of a chain on the built-in runtime, to adjust.
+    pub fn built_in_genesis(&mut self) -> Option<&mut baton_runtime::Genesis> {
+        let GenesisSource::BuiltIn(genesis) = &mut self.genesis;
+        Some(genesis)
+    }
+
+    /// Seats each list of validators as a backing group. A validator that is in two lists sits with the first.
+    pub(crate) fn seat_together<'a>(
+        &mut self,
+        lists: impl Iterator<Item = &'a [usize]>,
+    ) -> Result<(), SpecError> {
+        let Some(genesis) = self.built_in_genesis() else { return Ok(()) };
+        let mut seated = std::collections::BTreeSet::new();
+        for list in lists {
+            let fresh: Vec<_> = list.iter().copied().filter(|validator| seated.insert(*validator)).collect();
+            if fresh.len() > 1 {
+                genesis.seat_together(&fresh).map_err(SpecError::new)?;
+            }
+        }
+        Ok(())
+    }
+
+    pub(crate) fn is_development(&self) -> bool {
+        self.chain_type == ChainType::Development
+    }
+
+    /// Builds block 0, and all else that follows from the spec.
+    pub(crate) fn load(&self) -> Result<LoadedChain, SpecError> {
+        let GenesisSource::BuiltIn(source) = &self.genesis;
+        let most_validators = source.configuration.max_validators as usize;
+        let fastest =
+            if most_validators <= Code::Matrix.max_validators() { Code::Matrix } else { Code::Polkadot };
+        let code = self.erasure_code.unwrap_or(fastest);
+        if most_validators > code.max_validators() {
+            let limit = code.max_validators();
+            return Err(SpecError(format!(
+                "the {code} erasure code serves {limit} validators, and max_validators is {most_validators}"
+            )));
+        }
+        let mut entries = source.storage().map_err(|error| SpecError(format!("genesis.builtIn.{error}")))?;
+        entries.insert(ERASURE_CODE_KEY.into(), code.to_string().into());
+        let state = GenesisState {
+            main: entries.into_iter().map(|(key, value)| (key, value.into())).collect(),
+            ..Default::default()
+        };
+        let runtime = Arc::new(BuiltIn);
+        let genesis = Genesis::build(&state, &*runtime).map_err(SpecError::new)?;
+        Ok(LoadedChain { genesis, runtime, coder: Coder::new(code), development: self.is_development() })
+    }
+}
+
+/// A chain that is ready to run.
+#[derive(Clone)]
+pub(crate) struct LoadedChain {
+    pub(crate) genesis: Genesis,
+    pub(crate) runtime: Arc<dyn Runtime>,
+    pub(crate) coder: Coder,
+    pub(crate) development: bool,
+}
+
+impl LoadedChain {
+    pub(crate) fn genesis_hash(&self) -> Hash {
+        self.genesis.header.hash()
+    }
+
+    pub(crate) fn slot_duration(&self) -> Duration {
+        Duration::from_millis(self.genesis.babe.slot_duration_ms)
+    }
+}
