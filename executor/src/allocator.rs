@@ -39,9 +39,16 @@ impl Allocator {
         }
     }
 
+    /// The end of the highest block so far.
+    pub(crate) fn top(&self) -> u64 {
+        self.top
+    }
+
     pub(crate) fn allocate(&mut self, memory: &mut [u8], size: usize) -> Result<u32, HeapError> {
-        let class = (0..SIZE_CLASSES).find(|&class| size <= (MIN_BLOCK_BYTES as usize) << class);
-        let class = class.ok_or(HeapError::TooLarge(size))?;
+        let class = size.div_ceil(MIN_BLOCK_BYTES as usize).next_power_of_two().ilog2() as usize;
+        if class >= SIZE_CLASSES {
+            return Err(HeapError::TooLarge(size));
+        }
         let span = u64::from(HEADER_BYTES + (MIN_BLOCK_BYTES << class));
         let reused = self.free[class] != END_OF_LIST;
         let start = if reused { self.free[class].into() } else { self.top };

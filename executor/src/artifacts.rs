@@ -1,6 +1,6 @@
 //! Compiled code on disk.
 //!
-//! An artifact is native code that runs unchecked, so each file starts with a hash of its key and contents. A file
+//! An artifact is native code that runs unchecked, so each file ends with a hash of its key and contents. A file
 //! that was damaged, cut short by a crash or renamed is a miss. That also makes syncing needless.
 
 use baton_primitives::Hash;
@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use std::{
     fs::{self, File},
     io::{self, Read, Write},
-    path::PathBuf,
+    path::{Path, PathBuf},
 };
 
 /// The largest artifact that is made or read.
@@ -38,12 +38,22 @@ impl ArtifactStore {
         let mut contents = Vec::new();
         let file = File::open(&path).ok()?;
         file.take((CHECKSUM_BYTES + MAX_ARTIFACT_BYTES) as u64).read_to_end(&mut contents).ok()?;
-        let intact =
-            contents.split_first_chunk().is_some_and(|(sum, artifact)| *sum == checksum(key, artifact));
-        if !intact {
-            tracing::warn!(?path, "a file of compiled code is damaged, so the code is compiled again");
-        }
-        intact.then(|| Bytes::from(contents).slice(CHECKSUM_BYTES..))
+        let len = checked_len(key, &path, contents.as_slice(), contents.len() as u64)?;
+        Some(Bytes::from(contents).slice(..len as usize))
+    }
+
+    /// The file of an intact artifact, to be mapped. The checksum at its end is no obstacle to that.
+    pub(crate) fn open_checked(&self, key: Hash) -> Option<File> {
+        let path = self.path(key);
+        let file = File::open(&path).ok()?;
+        checked_len(key, &path, &file, file.metadata().ok()?.len())?;
+        Some(file)
+    }
+
+    /// Waits until no other process holds the directory, and holds it until the file is dropped. `None` where the
+    /// directory is read-only or has no locks.
+    pub(crate) fn lock_directory(&self) -> Option<File> {
+        File::create(self.directory.join("lock")).ok().filter(|file| file.lock().is_ok())
     }
 
     /// Stores an artifact, deleting the oldest ones to make room.
@@ -54,9 +64,11 @@ impl ArtifactStore {
         };
         self.shrink_to(room)?;
         let partial = self.directory.join("partial");
-        let mut file = File::create(&partial)?;
-        file.write_all(&checksum(key, artifact))?;
+        // A new file each time, so that no two writers ever share one.
+        let _ = fs::remove_file(&partial);
+        let mut file = File::create_new(&partial)?;
         file.write_all(artifact)?;
+        file.write_all(checksum(key, artifact)?.as_bytes())?;
         fs::rename(partial, self.path(key))
     }
 
@@ -80,8 +92,21 @@ impl ArtifactStore {
     }
 }
 
-fn checksum(key: Hash, artifact: &[u8]) -> [u8; CHECKSUM_BYTES] {
-    Hash::of_encoded(&(key, artifact)).0
+fn checksum(key: Hash, mut artifact: impl Read) -> io::Result<blake2b_simd::Hash> {
+    let mut hasher = blake2b_simd::Params::new().hash_length(CHECKSUM_BYTES).key(&key.0).to_state();
+    io::copy(&mut artifact, &mut hasher)?;
+    Ok(hasher.finalize())
+}
+
+/// The length of the artifact in a file, if it is intact.
+fn checked_len(key: Hash, path: &Path, mut file: impl Read, file_len: u64) -> Option<u64> {
+    let (len, mut stored) = (file_len.saturating_sub(CHECKSUM_BYTES as u64), [0; CHECKSUM_BYTES]);
+    let intact = checksum(key, file.by_ref().take(len))
+        .is_ok_and(|sum| file.read_exact(&mut stored).is_ok() && sum.as_bytes() == stored);
+    if !intact {
+        tracing::warn!(?path, "a file of compiled code is damaged, so the code is compiled again");
+    }
+    intact.then_some(len)
 }
 
 #[cfg(test)]

@@ -1,6 +1,6 @@
 //! The wasmtime settings under which code gives the same result on every machine.
 
-use wasmtime::{Config, WasmFeatures};
+use wasmtime::{Config, Trap, WasmFeatures};
 
 /// All that code may use. A feature that a later wasmtime turns on stays off.
 pub(crate) const FEATURES: WasmFeatures = WasmFeatures::FLOATS
@@ -25,4 +25,19 @@ pub(crate) fn deterministic_config(stack_bytes: usize) -> Config {
         .wasm_backtrace_max_frames(None)
         .generate_address_map(false);
     config
+}
+
+/// Whether code that hits `trap` here hits it on every machine.
+pub(crate) fn is_deterministic(trap: Trap) -> bool {
+    matches!(
+        trap,
+        Trap::UnreachableCodeReached
+            | Trap::MemoryOutOfBounds
+            | Trap::TableOutOfBounds
+            | Trap::IndirectCallToNull
+            | Trap::BadSignature
+            | Trap::IntegerOverflow
+            | Trap::IntegerDivisionByZero
+            | Trap::BadConversionToInteger
+    )
 }

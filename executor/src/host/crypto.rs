@@ -3,7 +3,7 @@
 use super::{
     ENV, GuestAccess, HostState, Span,
     ecdsa::{self, Scalars},
-    fault,
+    fault, preaudit,
 };
 use baton_primitives::{
     Hash,
@@ -21,8 +21,7 @@ type Verify<const S: usize, const P: usize> = fn(&[u8; S], &[u8], &[u8; P]) -> b
 
 pub(super) fn link<T: HostState>(linker: &mut Linker<T>) -> Result<()> {
     link_scheme::<T, 64, 32>(linker, "ed25519", CURVE25519_FUEL, &[verify_ed25519])?;
-    // Substrate's version 1 also takes schnorrkel's pre-audit signatures. Those are refused here.
-    link_scheme::<T, 64, 32>(linker, "sr25519", CURVE25519_FUEL, &[verify_sr25519, verify_sr25519])?;
+    link_scheme::<T, 64, 32>(linker, "sr25519", CURVE25519_FUEL, &[verify_any_sr25519, verify_sr25519])?;
     let ecdsa_versions: [Verify<65, 33>; 2] = [
         |signature, message, key| ecdsa::verify(signature, &Hash::of(message).0, key, Scalars::Reduced),
         |signature, message, key| ecdsa::verify(signature, &Hash::of(message).0, key, Scalars::Strict),
@@ -45,6 +44,11 @@ pub(super) fn link<T: HostState>(linker: &mut Linker<T>) -> Result<()> {
 
 fn verify_ed25519(signature: &[u8; 64], message: &[u8], key: &[u8; 32]) -> bool {
     ed25519::Public(*key).verify(message, &ed25519::Signature(*signature))
+}
+
+fn verify_any_sr25519(signature: &[u8; 64], message: &[u8], key: &[u8; 32]) -> bool {
+    let verify = if preaudit::is_preaudit(signature) { preaudit::verify } else { verify_sr25519 };
+    verify(signature, message, key)
 }
 
 fn verify_sr25519(signature: &[u8; 64], message: &[u8], key: &[u8; 32]) -> bool {

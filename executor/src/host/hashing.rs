@@ -1,6 +1,6 @@
-//! Hashes and trie roots.
+//! Hashes, trie roots and trie proofs.
 
-use super::{ENV, GuestAccess, HostState, Span, fault};
+use super::{ENV, GuestAccess, HostState, Span, fault, proof};
 use baton_primitives::{
     Hash, codec,
     trie::{self, Layout},
@@ -33,7 +33,33 @@ pub(super) fn link<T: HostState>(linker: &mut Linker<T>) -> Result<()> {
         [0, 1, 2, 3].map(|seed| XxHash64::oneshot(seed, data).to_le_bytes()).concat()
     })?;
     link_root::<T, (Vec<u8>, Vec<u8>)>(linker, "root", trie::root)?;
-    link_root::<T, Vec<u8>>(linker, "ordered_root", trie::ordered_root)
+    link_root::<T, Vec<u8>>(linker, "ordered_root", trie::ordered_root)?;
+    link_proof(linker)
+}
+
+pub(crate) fn layout(version: u32) -> Result<Layout> {
+    match version {
+        0 => Ok(Layout::V0),
+        1 => Ok(Layout::V1),
+        _ => Err(fault(format_args!("there is no trie layout {version}"))),
+    }
+}
+
+fn link_proof<T: HostState>(linker: &mut Linker<T>) -> Result<()> {
+    let call = |mut caller: Caller<'_, T>, root: u32, nodes: Span, key: Span, value: Span, version: u32| {
+        // A node can be as short as three bytes, and the key bounds how many are visited.
+        caller.charge((2 * (key >> 32) + 1) * TRIE_FUEL_PER_ENTRY)?;
+        let root = Hash(caller.array(root)?);
+        let nodes: Vec<Vec<u8>> = codec::decode(caller.read(nodes, TRIE_FUEL_PER_BYTE)?).map_err(fault)?;
+        let key = caller.read(key, 0)?.to_vec();
+        let value = caller.read(value, TRIE_FUEL_PER_BYTE)?;
+        Result::<u32>::Ok(proof::verify(root, &nodes, &key, value, layout(version)?).into())
+    };
+    let first_version =
+        move |caller: Caller<'_, T>, root, nodes, key, value| call(caller, root, nodes, key, value, 0);
+    linker.func_wrap(ENV, "ext_trie_blake2_256_verify_proof_version_1", first_version)?;
+    linker.func_wrap(ENV, "ext_trie_blake2_256_verify_proof_version_2", call)?;
+    Ok(())
 }
 
 fn link_hash<T: HostState, H: AsRef<[u8]> + 'static>(
@@ -59,12 +85,8 @@ fn link_root<T: HostState, Entry: Decode + 'static>(
     name: &str,
     root: fn(Vec<Entry>, Layout) -> Hash,
 ) -> Result<()> {
-    let call = move |mut caller: Caller<'_, T>, entries: Span, layout: u32| {
-        let layout = match layout {
-            0 => Layout::V0,
-            1 => Layout::V1,
-            _ => return Err(fault(format_args!("there is no trie layout {layout}"))),
-        };
+    let call = move |mut caller: Caller<'_, T>, entries: Span, version: u32| {
+        let layout = layout(version)?;
         // Paying by the announced count, before decoding, bounds the memory that the entries take.
         let count = Compact::<u32>::decode(&mut caller.read(entries, 0)?).map_or(0, |count| count.0);
         caller.charge((u64::from(count) + 1) * TRIE_FUEL_PER_ENTRY)?;

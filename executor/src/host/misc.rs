@@ -60,7 +60,7 @@ fn message<T: HostState>(caller: &mut Caller<'_, T>, text: Span) -> Result<Strin
 }
 
 /// The SCALE `RuntimeVersion` that `wasm` declares. Its list of APIs is kept in a custom section of its own.
-fn embedded_version(wasm: &[u8]) -> Option<Vec<u8>> {
+pub(crate) fn embedded_version(wasm: &[u8]) -> Option<Vec<u8>> {
     let section = |name: &str| {
         Parser::new(0).parse_all(wasm).map_while(|payload| payload.ok()).find_map(|payload| match payload {
             Payload::CustomSection(section) if section.name() == name => Some(section.data()),

@@ -8,6 +8,11 @@ mod crypto;
 mod ecdsa;
 mod hashing;
 mod misc;
+mod preaudit;
+mod proof;
+
+pub(crate) use hashing::layout;
+pub(crate) use misc::embedded_version;
 
 use crate::{
     allocator::{Allocator, HeapError},
@@ -17,7 +22,7 @@ use std::fmt::Display;
 use wasmtime::{AsContextMut, Caller, Linker, Memory, Result, Trap};
 
 /// The module that guests import from.
-const ENV: &str = "env";
+pub(crate) const ENV: &str = "env";
 const CALL_FUEL: u64 = 100;
 /// Substrate's limit. Only a call's input may be larger.
 const MAX_MALLOC_BYTES: usize = 32 * 1024 * 1024;
@@ -49,16 +54,33 @@ impl Guest {
     pub(crate) fn new(memory: Memory, heap_base: u32, max_pages: u64) -> Self {
         Self { memory, max_pages, allocator: Allocator::new(heap_base), batch: None, last_error: None }
     }
+
+    pub(crate) fn heap_top(&self) -> u64 {
+        self.allocator.top()
+    }
 }
 
 /// The data of a store whose instance uses these functions.
 pub(crate) trait HostState: 'static {
+    /// Whether its engine counts fuel.
+    const METERED: bool = true;
+
     /// `None` until the instance exists.
     fn guest(&mut self) -> Option<&mut Guest>;
 }
 
 fn guest<T: HostState>(state: &mut T) -> Result<&mut Guest> {
     state.guest().ok_or_else(|| fault("the host was called during instantiation"))
+}
+
+fn slice_in(memory: &[u8], address: u32, len: usize) -> Result<&[u8]> {
+    let bytes = memory.get(address as usize..).and_then(|rest| rest.get(..len));
+    bytes.ok_or_else(|| fault(format_args!("{len} bytes at address {address} lie outside the memory")))
+}
+
+/// For functions that need several spans at once.
+pub(crate) fn span_in(memory: &[u8], span: Span) -> Result<&[u8]> {
+    slice_in(memory, span as u32, (span >> 32) as usize)
 }
 
 /// The host's access to a guest, through its store or from within a host function.
@@ -71,8 +93,11 @@ pub(crate) trait GuestAccess<T: HostState>: AsContextMut<Data = T> + Sized {
 
     /// Pays for a call and `fuel` more, if the engine meters fuel.
     fn charge(&mut self, fuel: u64) -> Result<()> {
+        if !T::METERED {
+            return Ok(());
+        }
         let mut store = self.as_context_mut();
-        let Ok(left) = store.get_fuel() else { return Ok(()) };
+        let left = store.get_fuel()?;
         store.set_fuel(left.checked_sub(fuel.saturating_add(CALL_FUEL)).ok_or(Trap::OutOfFuel)?)
     }
 
@@ -89,8 +114,7 @@ pub(crate) trait GuestAccess<T: HostState>: AsContextMut<Data = T> + Sized {
     }
 
     fn slice(&mut self, address: u32, len: usize) -> Result<&[u8]> {
-        let bytes = self.memory_and_guest()?.0.get(address as usize..).and_then(|rest| rest.get(..len));
-        bytes.ok_or_else(|| fault(format_args!("{len} bytes at address {address} lie outside the memory")))
+        slice_in(self.memory_and_guest()?.0, address, len)
     }
 
     fn allocate(&mut self, size: usize) -> Result<u32> {

@@ -7,7 +7,7 @@ use super::{
 };
 use crate::{
     compression::{self, DecompressError, MAX_EXPANDED_CODE_BYTES, MAX_EXPANDED_POV_BYTES},
-    engine::{PAGE_BYTES, deterministic_config},
+    engine::{PAGE_BYTES, deterministic_config, is_deterministic},
     host::{self, Guest, GuestAccess, GuestFault, HostState, Span},
 };
 use baton_primitives::{
@@ -155,17 +155,7 @@ fn read_result(store: &mut Store<Call>, span: Span) -> Result<ValidationResult, 
 fn classify(error: &wasmtime::Error, logged: Option<String>) -> Failure {
     let deterministic = match error.downcast_ref::<Trap>() {
         Some(Trap::OutOfFuel) => return Invalid::OutOfFuel.into(),
-        Some(trap) => matches!(
-            trap,
-            Trap::UnreachableCodeReached
-                | Trap::MemoryOutOfBounds
-                | Trap::TableOutOfBounds
-                | Trap::IndirectCallToNull
-                | Trap::BadSignature
-                | Trap::IntegerOverflow
-                | Trap::IntegerDivisionByZero
-                | Trap::BadConversionToInteger
-        ),
+        Some(trap) => is_deterministic(*trap),
         None => error.is::<GuestFault>() || error.is::<UnknownImportError>(),
     };
     match (deterministic, logged) {
