@@ -4,8 +4,8 @@ use crate::{
     queue::{Job, Queue},
 };
 use actix::{Actor, Context, Handler};
-use baton_executor::Validator;
-use baton_messages::{RuntimeApiMessage, Signal, ValidationMessage, Validity};
+use baton_executor::{Failure, Validator};
+use baton_messages::{Reply, RuntimeApiMessage, Signal, Usability, ValidationMessage, Validity};
 use baton_orchestrator::{Detach, Edges, Sender, Work};
 use baton_primitives::parachain::{CodeHash, ValidationCode};
 use std::{collections::VecDeque, sync::Arc, time::Duration};
@@ -89,6 +89,22 @@ impl CandidateValidation {
         });
     }
 
+    /// Outside the queue, since the pre-checker asks for one code at a time.
+    fn precheck(&self, code: ValidationCode, reply: Reply<Usability>, ctx: &mut Context<Self>) {
+        let validator = self.validator.clone();
+        ctx.detach(
+            self.edges.compute.run(Work::Validation, move || validator.prepare(&code)),
+            |_, prepared, _| {
+                reply.send(match prepared {
+                    Ok(Ok(())) => Usability::Usable,
+                    Ok(Err(Failure::Invalid(reason))) => Usability::Unusable(reason.to_string()),
+                    Ok(Err(fault)) => Usability::CouldNotCheck(fault.to_string()),
+                    Err(error) => Usability::CouldNotCheck(error.to_string()),
+                });
+            },
+        );
+    }
+
     fn answer(&self, job: Job, validity: Validity) {
         let (candidate, para) = (job.receipt.hash(), job.receipt.descriptor.para_id);
         match &validity {
@@ -113,7 +129,11 @@ impl Handler<ValidationMessage> for CandidateValidation {
     type Result = ();
 
     fn handle(&mut self, message: ValidationMessage, ctx: &mut Context<Self>) {
-        let ValidationMessage::Validate { receipt, data, purpose, reply } = message else { return };
+        let (receipt, data, purpose, reply) = match message {
+            ValidationMessage::Validate { receipt, data, purpose, reply } => (receipt, data, purpose, reply),
+            ValidationMessage::Precheck { code, reply } => return self.precheck(code, reply, ctx),
+            _ => return,
+        };
         for job in self.queue.push(purpose, Job { receipt, data, reply }) {
             self.answer(job, Validity::CouldNotCheck("too many candidates wait to be checked".into()));
         }

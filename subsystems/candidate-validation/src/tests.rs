@@ -4,7 +4,7 @@ use crate::{
     queue::{Job, MAX_WAITING_JOBS, Queue},
 };
 use baton_executor::InProcess;
-use baton_messages::{Purpose, Reply, RuntimeApiMessage, ValidationMessage, Validity};
+use baton_messages::{Purpose, Reply, RuntimeApiMessage, Usability, ValidationMessage, Validity};
 use baton_orchestrator::{Edges, Harness};
 use baton_primitives::{Hash, ParaId, crypto::sr25519::Pair, parachain::*};
 use parity_scale_codec::Encode;
@@ -129,5 +129,20 @@ fn missing_or_damaged_code_gives_no_verdict_and_good_code_is_fetched_once() {
                 .value("polkadot_parachain_validation_requests_total", &[("validity", label)])
         };
         assert_eq!((count("valid"), count("invalid")), (2.0, 0.0));
+    });
+}
+
+#[test]
+fn a_precheck_compiles_code_without_running_it() {
+    Harness::run(async {
+        let harness = Harness::start::<ValidationMessage, _>(&Edges::in_memory(), |wiring| {
+            let buses = Buses { runtime: wiring.sender() };
+            CandidateValidation::new(Arc::new(InProcess::default()), buses, wiring.edges())
+        });
+        let sender = harness.sender();
+        let precheck =
+            |code| sender.ask(Duration::from_secs(60), |reply| ValidationMessage::Precheck { code, reply });
+        assert_eq!(precheck(code("unreachable")).await.unwrap(), Usability::Usable);
+        assert!(matches!(precheck(ValidationCode("junk".into())).await, Ok(Usability::Unusable(_))));
     });
 }
