@@ -1,0 +1,5 @@
+//! Networks of real processes, talking QUIC on loopback.
+
+mod development;
+mod faults;
+mod support;
