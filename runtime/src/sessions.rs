@@ -66,7 +66,12 @@ impl Opening<'_> {
         let together =
             self.seated_together.iter().map(|list| list.iter().filter_map(index_of).collect()).collect();
         let seed = config.shuffle_groups.then_some(self.randomness);
-        let groups = groups::form(seats.len(), self.paras.len(), config.group_size as usize, together, seed);
+        let mut groups =
+            groups::form(seats.len(), self.paras.len(), config.group_size as usize, together, seed);
+        // Rotation starts over with each session. Without this turn, a short session would leave one core with the
+        // same group for ever, and that group could starve its para.
+        let turn = (self.index.0 as usize).checked_rem(groups.len()).unwrap_or(0);
+        groups.rotate_left(turn);
         let checking = groups::Checking::new(&groups, config);
         Session {
             index: self.index,
