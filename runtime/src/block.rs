@@ -143,6 +143,7 @@ fn close(
         let queued = sessions::QUEUED.load(state)?;
         authorship::announce_next_epoch(state, &mut block, &queued)?;
     }
+    finality::announce_forced_approval(state, &mut block)?;
     finality::end_block(state, &mut block, new_session)?;
     NUMBER.put(state, &block.number);
     Ok(Header {

@@ -65,6 +65,9 @@ pub enum Call {
     /// Ends the candidacy of a validator that is gone.
     #[codec(index = 38)]
     ForceChill { account: AccountId },
+    /// Declares the blocks up to this one approved, unchecked: for a stall in which their checkers are gone.
+    #[codec(index = 39)]
+    ForceApprove { up_to: BlockNumber },
 }
 
 impl Call {
@@ -120,6 +123,7 @@ impl Call {
                 Schedule::load(state)?.core_of(*id).map_or(Ok(()), |core| availability::evict(state, core))
             }
             Self::ForceChill { account } => chill(state, account),
+            Self::ForceApprove { up_to } => finality::force_approval(state, now, *up_to),
         }
     }
 }

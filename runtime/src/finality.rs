@@ -9,6 +9,7 @@ use crate::{
 use baton_primitives::{
     BlockNumber, SessionIndex,
     grandpa::{AuthorityList, ConsensusLog, ScheduledChange, SetId},
+    parachain,
     runtime::Result,
     state::State,
 };
@@ -25,6 +26,8 @@ const SETS: Map<SetId, SessionIndex> = Map::new("finality/sets/");
 const REQUESTED: Value<ForcedChange> = Value::new("finality/requested");
 /// The block that enacts the forced change under way.
 const FORCED_AT: Value<BlockNumber> = Value::new("finality/forced-at");
+/// The height that the block under way declares approved.
+const FORCED_APPROVAL: Value<BlockNumber> = Value::new("finality/forced-approval");
 
 #[derive(Encode, Decode)]
 struct ForcedChange {
@@ -61,6 +64,18 @@ pub(crate) fn force(
         "another forced change is under way"
     );
     REQUESTED.put(state, &ForcedChange { delay, last_finalized });
+    Ok(())
+}
+
+/// Has this block, `now`, declare its ancestors up to `height` approved. Disputes still hold finality.
+pub(crate) fn force_approval(state: &mut dyn State, now: BlockNumber, height: BlockNumber) -> Result<()> {
+    ensure!(height < now, "block {height} does not exist yet, so it cannot be approved");
+    FORCED_APPROVAL.update(state, |highest| *highest = height.max(*highest))
+}
+
+pub(crate) fn announce_forced_approval(state: &mut dyn State, block: &mut Context) -> Result<()> {
+    let height = FORCED_APPROVAL.take(state)?;
+    block.digest.extend(height.map(|height| parachain::ConsensusLog::ForceApprove(height).to_item()));
     Ok(())
 }
 

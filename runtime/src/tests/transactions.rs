@@ -67,6 +67,8 @@ fn an_invalid_transaction_is_refused_with_its_reason_and_changes_nothing() {
         (1, Call::Unbond { amount: STAKE + 1 }, "is bonded"),
         (1, Call::Withdraw, "nothing is unbonding"),
         (1, Call::ForceChill { account: who(2) }, "governance"),
+        (1, Call::ForceApprove { up_to: 0 }, "governance"),
+        (0, Call::ForceApprove { up_to: 1_000_000 }, "does not exist yet"),
         (1, Call::UpgradeCode { id: PARA, code: code("x") }, "governance"),
         (0, Call::UpgradeCode { id: ParaId(1), code: code("x") }, "not registered"),
         (0, Call::RegisterPara { id: PARA, code: code("x"), head: head("0") }, "already registered"),
