@@ -342,6 +342,7 @@ impl Handler<DisputeMessage> for DisputeCoordinator {
                     opposing,
                 );
                 self.found(subject, false);
+                self.find_backers(subject, ctx);
                 self.progress(ctx);
             }
             DisputeMessage::DisputeRequest(incoming) => self.on_request(incoming, ctx),

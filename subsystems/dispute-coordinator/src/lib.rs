@@ -10,6 +10,7 @@
 //! too, and does not hold finality. Every dispute that does hold finality is one that we take part in.
 
 mod actor;
+mod backers;
 mod book;
 mod dispute;
 mod metrics;
