@@ -1,4 +1,7 @@
-use crate::{check::Checker, duty::Member, metrics::Metrics, statements::Unverified, table::Table};
+use crate::{
+    check::Checker, duty::Member, metrics::Metrics, plan::ProvenCollators, statements::Unverified,
+    table::Table,
+};
 use actix::{Actor, Context, Handler};
 use baton_messages::{
     AvailabilityStoreMessage, BackingMessage, DisputeMessage, NetworkMessage, PoolMessage, Received,
@@ -37,6 +40,7 @@ pub struct CandidateBacking {
     /// Those on which some para is scheduled.
     pub(crate) leaves: RecentLeaves<Leaf>,
     pub(crate) unverified: Unverified,
+    pub(crate) proven: ProvenCollators,
     pub(crate) alarm: Alarm<Self>,
     /// Advertisements on blocks that we have not been signalled yet, oldest first.
     early: VecDeque<Received<Advertisement>>,
@@ -51,6 +55,7 @@ impl CandidateBacking {
             metrics: Metrics::new(&edges.metrics),
             leaves: RecentLeaves::default(),
             unverified: Unverified::new(),
+            proven: ProvenCollators::default(),
             alarm: Alarm::new(&edges.clock, Self::advance_all),
             early: VecDeque::new(),
         }
@@ -90,7 +95,7 @@ impl CandidateBacking {
         let Advertisement { relay_parent, core } = received.message;
         let Some(leaf) = self.leaves.get_mut(&relay_parent) else { return self.keep_for_later(received) };
         if let Some(member) = leaf.member.as_mut().filter(|member| member.checker.seat.core == core) {
-            member.plan.advertised(received.peer);
+            member.plan.advertised(received.peer, self.proven.contains(&received.peer));
             self.advance(relay_parent, ctx);
         }
     }

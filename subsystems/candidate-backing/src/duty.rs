@@ -156,6 +156,7 @@ impl CandidateBacking {
         match verdict {
             Verdict::Valid => {
                 member.plan.stages.insert(hash, Stage::Valid);
+                collator.into_iter().for_each(|peer| self.proven.note(peer));
                 if !is_seconded {
                     self.second(relay_parent, hash, candidate.committed);
                 }

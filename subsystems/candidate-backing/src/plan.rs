@@ -11,6 +11,7 @@ use std::{
 };
 
 pub(crate) const MAX_COLLATORS: usize = 32;
+const MAX_PROVEN_COLLATORS: usize = 1024;
 const MAX_TRIES_PER_COLLATOR: u8 = 3;
 const MAX_OPEN_COLLATION_REQUESTS: usize = 4;
 
@@ -29,6 +30,22 @@ pub(crate) enum Stage {
 pub(crate) enum Fetch {
     Collation(PeerId),
     Seconded(CandidateHash),
+}
+
+/// The collators that last gave us valid collations, the latest first.
+#[derive(Default)]
+pub(crate) struct ProvenCollators(VecDeque<PeerId>);
+
+impl ProvenCollators {
+    pub(crate) fn note(&mut self, collator: PeerId) {
+        self.0.retain(|known| *known != collator);
+        self.0.truncate(MAX_PROVEN_COLLATORS - 1);
+        self.0.push_front(collator);
+    }
+
+    pub(crate) fn contains(&self, collator: &PeerId) -> bool {
+        self.0.contains(collator)
+    }
 }
 
 pub(crate) struct Plan {
@@ -53,15 +70,16 @@ impl Plan {
         }
     }
 
-    pub(crate) fn advertised(&mut self, collator: PeerId) {
-        let has_room = self.tries.len() < MAX_COLLATORS || self.tries.contains_key(&collator);
+    /// Peer ids cost nothing, so strangers can fill the line. A collator that `is_proven` goes ahead of them all.
+    pub(crate) fn advertised(&mut self, collator: PeerId, is_proven: bool) {
+        let has_room = is_proven || self.tries.len() < MAX_COLLATORS || self.tries.contains_key(&collator);
         if !has_room || self.offers.contains(&collator) || self.asked.contains_key(&collator) {
             return;
         }
         let tries = self.tries.entry(collator).or_default();
         if *tries < MAX_TRIES_PER_COLLATOR {
             *tries += 1;
-            self.offers.push_back(collator);
+            if is_proven { self.offers.push_front(collator) } else { self.offers.push_back(collator) }
         }
     }
 
