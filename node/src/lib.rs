@@ -27,6 +27,8 @@ pub use baton_orchestrator as orchestrator;
 pub use baton_orchestrator::{Changes, Harness, Verdict, Wiring};
 pub use baton_primitives as primitives;
 pub use baton_runtime as runtime;
+pub use baton_sample_parachain as sample_parachain;
+pub use baton_store as store;
 pub use cli::Program;
 pub use node::{Node, NodeConfig, NodeError, Validation};
 pub use parachain::Parachain;
