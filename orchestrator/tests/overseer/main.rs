@@ -1,0 +1,7 @@
+//! The overseer, with probes in place of subsystems.
+
+mod changes;
+mod probe;
+mod queues;
+mod signals;
+mod supervision;

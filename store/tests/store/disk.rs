@@ -1,0 +1,73 @@
+//! sled and blob files in a real folder.
+
+use baton_store::{Batch, Database, Directory, Disk, DiskError, MemoryDatabase, SledDatabase, Table};
+use std::{fs, path::Path, sync::Arc, time::Duration};
+
+fn blobs_in(folder: &Path) -> baton_store::Blobs {
+    Disk::new(Arc::new(MemoryDatabase::default()), Arc::new(Directory::open(folder).unwrap())).blobs
+}
+
+#[test]
+fn blobs_are_kept_listed_and_removed_and_half_written_ones_are_cleared() {
+    let folder = tempfile::tempdir().unwrap();
+    let blobs = blobs_in(folder.path());
+    blobs.put("chunk-2", &[b"old"], false).unwrap();
+    blobs.put("chunk-2", &[b"two ", b"parts"], true).unwrap();
+    blobs.put("chunk-1", &[], true).unwrap();
+    blobs.put("data-1", &[b"data"], true).unwrap();
+    fs::write(folder.path().join("chunk-3.0.partial"), b"torn").unwrap();
+
+    let blobs = blobs_in(folder.path());
+    assert_eq!(fs::read_dir(folder.path()).unwrap().count(), 3);
+    assert_eq!(blobs.list("chunk-").unwrap(), ["chunk-1", "chunk-2"]);
+    assert_eq!(
+        [blobs.get("chunk-1"), blobs.get("chunk-2")],
+        [Ok(Some("".into())), Ok(Some("two parts".into()))]
+    );
+    assert_eq!([blobs.remove("data-1"), blobs.remove("data-1")], [Ok(()), Ok(())]);
+    assert_eq!(blobs.get("data-1"), Ok(None));
+}
+
+#[test]
+fn any_flipped_byte_or_cut_of_a_blob_is_noticed() {
+    let folder = tempfile::tempdir().unwrap();
+    let (blobs, path) = (blobs_in(folder.path()), folder.path().join("blob"));
+    blobs.put("blob", &[b"some contents"], false).unwrap();
+    let whole = fs::read(&path).unwrap();
+    for position in 0..whole.len() {
+        let mut flipped = whole.clone();
+        flipped[position] ^= 1;
+        for damaged in [&flipped[..], &whole[..position]] {
+            fs::write(&path, damaged).unwrap();
+            assert_eq!(blobs.get("blob"), Err(DiskError::Corrupt("blob blob fails its checksum".into())));
+        }
+    }
+}
+
+#[test]
+fn sled_keeps_tables_apart_and_has_them_after_reopening() {
+    const SHORT: Table<(u8, u8), Vec<u8>> = Table::new("test");
+    const LONGER: Table<u8, u32> = Table::new("test/longer");
+    let folder = tempfile::tempdir().unwrap();
+    let (db, large) = (SledDatabase::open(folder.path()).unwrap(), vec![7; 600_000]);
+    let mut batch = Batch::default();
+    for (key, value) in [((1, 2), vec![2]), ((1, 1), large.clone()), ((2, 1), vec![3]), ((1, 3), vec![4])] {
+        SHORT.put(&mut batch, &key, &value);
+    }
+    LONGER.put(&mut batch, &1, &9);
+    db.write(batch).unwrap();
+    let mut batch = Batch::default();
+    SHORT.remove(&mut batch, &(1, 3));
+    db.write(batch).unwrap();
+    db.flush().unwrap();
+    assert!(SledDatabase::open(folder.path()).is_err(), "it is locked while open");
+    drop(db);
+
+    // sled's own threads may hold the lock a moment longer.
+    let mut attempts = (0..1000).inspect(|_| std::thread::sleep(Duration::from_millis(10)));
+    let db = attempts.find_map(|_| SledDatabase::open(folder.path()).ok()).unwrap();
+    assert_eq!(SHORT.starting_with(&db, &1u8).unwrap(), [((1, 1), large), ((1, 2), vec![2])]);
+    assert_eq!((SHORT.all(&db).unwrap().len(), LONGER.all(&db).unwrap()), (3, vec![(1, 9)]));
+    let misread = Table::<u8, u64>::new("test/longer").get(&db, &1);
+    assert!(matches!(misread, Err(DiskError::Corrupt(reason)) if reason.contains("test/longer")));
+}

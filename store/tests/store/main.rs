@@ -1,0 +1,6 @@
+//! The store, through its public interface.
+
+mod disk;
+mod overlay;
+mod pruning;
+mod record;
