@@ -9,12 +9,17 @@ use baton_messages::{
     wire::{ChainStatus, MAX_NOTICE_PAYLOAD_BYTES, Notice},
 };
 use baton_orchestrator::{Alarm, Clock, Detach, Edges, Sender};
-use baton_primitives::{Block, BlockId, Hash};
+use baton_primitives::{
+    Block, BlockId, Hash,
+    grandpa::{Justification, SetId},
+};
 use baton_store::Blocks;
 use parity_scale_codec::Encode;
 use prometheus::IntGauge;
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
+/// At one a tick, enough for a block that waits as long for its slot as the chain allows.
+const MAX_EARLY_JUSTIFICATIONS: usize = 20;
 const MAX_PUSHED_BLOCKS: usize = 16;
 const MAX_PUSHED_BLOCKS_PER_PEER: usize = 4;
 /// A status that has not changed is sent again after this many ticks, in case it was lost.
@@ -38,6 +43,9 @@ pub struct ChainSync {
     /// Blocks that their authors sent us, while they are being imported.
     pushed: BTreeMap<Hash, PeerId>,
     justifying: bool,
+    /// Justifications that came before their blocks, newest first. If our imports trail the network, as they do
+    /// with a slow clock, every justification does.
+    early: Vec<(PeerId, SetId, Justification)>,
     /// Our finalized block when a peer was last seen ahead of it. Our own voter gets one tick to close the gap.
     lagging_at: Option<BlockId>,
     /// The uptime until which we count as catching up.
@@ -59,6 +67,7 @@ impl ChainSync {
             ticks_since_status: 0,
             pushed: BTreeMap::new(),
             justifying: false,
+            early: Vec::new(),
             lagging_at: None,
             catching_up_until: None,
             tick: Alarm::new(&edges.clock, Self::on_tick),
@@ -135,15 +144,27 @@ impl ChainSync {
         if self.catching_up_until.is_some() || std::mem::replace(&mut self.justifying, true) {
             return;
         }
-        let justified = self.fetcher.clone().justification(peer, self.ours.set, self.ours.finalized);
+        let set = self.ours.set;
+        let justified = self.fetcher.clone().justification(peer, set, self.ours.finalized);
         ctx.detach(justified, move |sync, justified, ctx| {
             sync.justifying = false;
-            if let Justified::Needs(block) = justified {
-                sync.peers.want(peer, block);
-            }
             sync.peers.settle(peer, matches!(justified, Justified::Imported), sync.clock.uptime());
+            if let Justified::Needs(justification) = justified {
+                sync.peers.want(peer, justification.target);
+                sync.early.truncate(MAX_EARLY_JUSTIFICATIONS - 1);
+                sync.early.insert(0, (peer, set, *justification));
+            }
             sync.refresh(ctx);
         });
+    }
+
+    /// Imports the justifications that waited for `block`.
+    fn justify_arrived(&mut self, block: BlockId, ctx: &mut Context<Self>) {
+        for (peer, set, justification) in self.early.extract_if(.., |(.., early)| early.target == block) {
+            ctx.detach(self.fetcher.clone().apply(peer, set, justification), move |sync, justified, _| {
+                sync.peers.settle(peer, matches!(justified, Justified::Imported), sync.clock.uptime());
+            });
+        }
     }
 
     fn set_catching_up(&mut self, catching_up: bool) {
@@ -219,8 +240,16 @@ impl Handler<Signal> for ChainSync {
     type Result = ();
 
     fn handle(&mut self, signal: Signal, ctx: &mut Context<Self>) {
+        if let Signal::BlockFinalized(update) = &signal {
+            self.early.retain(|(.., early)| early.target.number > update.block.number);
+        }
         match signal {
-            Signal::ActiveLeaves(update) if update.activated => self.refresh(ctx),
+            Signal::ActiveLeaves(update) => {
+                self.justify_arrived(update.block.id, ctx);
+                if update.activated {
+                    self.refresh(ctx);
+                }
+            }
             Signal::BlockFinalized(update) if update.voters.id == self.ours.set => {
                 self.ours.finalized = update.block
             }

@@ -21,7 +21,7 @@ const MIN_REQUEST_PATIENCE: Duration = Duration::from_secs(5);
 pub(crate) enum Justified {
     Imported,
     /// It is for a block that we must fetch first.
-    Needs(BlockId),
+    Needs(Box<Justification>),
     Nothing,
 }
 
@@ -102,10 +102,14 @@ impl Fetcher {
         let Some(justification) = justification.filter(|it| it.target.number > finalized.number) else {
             return Justified::Nothing;
         };
-        let target = justification.target;
-        match self.import_justification(justification).await {
+        self.apply(peer, set, justification).await
+    }
+
+    /// Imports what a peer gave as a justification of `set`.
+    pub(crate) async fn apply(self, peer: PeerId, set: SetId, justification: Justification) -> Justified {
+        match self.import_justification(justification.clone()).await {
             Some(Ok(())) => Justified::Imported,
-            Some(Err(FinalityError::UnknownBlock)) => Justified::Needs(target),
+            Some(Err(FinalityError::UnknownBlock)) => Justified::Needs(Box::new(justification)),
             Some(Err(FinalityError::Invalid(_))) => {
                 // A forced change may have put another set in office meanwhile.
                 let position = self.buses.chain.ask(self.request_patience(), ChainMessage::Position).await;
