@@ -1,14 +1,11 @@
 //! Turns imported blocks into signals, once the runtime has described them.
 
 use crate::Chain;
-use actix::Context;
+use actix::{AsyncContext, Context, SpawnHandle};
 use baton_messages::{ActiveLeaves, BlockContext, RelayBlock, RuntimeApiMessage, Signal};
 use baton_orchestrator::Detach;
-use baton_primitives::{BlockId, BlockNumber, Hash};
-use std::{
-    collections::{BTreeSet, VecDeque},
-    sync::Arc,
-};
+use baton_primitives::{BlockId, BlockNumber, Hash, runtime::RuntimeError};
+use std::{collections::VecDeque, sync::Arc};
 
 /// A leaf this far below a newer one is given up.
 const LEAF_LIFETIME_BLOCKS: BlockNumber = 4;
@@ -21,7 +18,6 @@ pub(crate) struct Announcer {
     queue: VecDeque<Hash>,
     /// The block whose turn it is. It loses its turn after a slot, so that it holds up no other.
     current: Option<Hash>,
-    unannounced: BTreeSet<Hash>,
     active: Vec<BlockId>,
     /// Leaves that were reverted since the last signal.
     abandoned: Vec<Hash>,
@@ -36,7 +32,6 @@ impl Announcer {
 
 impl Chain {
     pub(crate) fn announce(&mut self, block: Hash, ctx: &mut Context<Self>) {
-        self.announcer.unannounced.insert(block);
         self.announcer.queue.push_back(block);
         self.describe_next(ctx);
     }
@@ -45,38 +40,50 @@ impl Chain {
         while self.announcer.current.is_none()
             && let Some(at) = self.announcer.queue.pop_front()
         {
-            if self.ledger.tree.get(&at).is_none() || !self.announcer.unannounced.contains(&at) {
-                self.announcer.unannounced.remove(&at);
+            if self.ledger.tree.get(&at).is_none() {
                 continue;
             }
             self.announcer.current = Some(at);
-            let slot = self.ledger.slot_duration();
-            let turn_ends = ctx.detach(self.edges.clock.sleep(slot), move |chain, (), ctx| {
+            let turn = self.edges.clock.sleep(self.ledger.slot_duration());
+            let turn_ends = ctx.detach(turn, move |chain, (), ctx| {
                 if chain.announcer.current.take_if(|current| *current == at).is_some() {
                     tracing::warn!(block = %at, "The runtime has not described a block in time; going on without it");
-                    chain.announce(at, ctx);
-                }
-            });
-            let context = self
-                .buses
-                .runtime
-                .ask(slot * PATIENCE_SLOTS, |reply| RuntimeApiMessage::Context { at, reply });
-            ctx.detach(context, move |chain, context, ctx| match context {
-                Ok(Ok(context)) => {
-                    actix::AsyncContext::cancel_future(ctx, turn_ends);
-                    chain.announcer.current.take_if(|current| *current == at);
-                    chain.signal_block(at, context);
                     chain.describe_next(ctx);
                 }
-                Ok(Err(error)) => tracing::warn!(block = %at, "The runtime cannot describe a block: {error}"),
-                Err(_) => {}
             });
+            self.describe(at, turn_ends, ctx);
         }
     }
 
+    /// Asks until there is an answer or the block has left the tree. One call is out at a time, since a second
+    /// would be as slow as the first, and none but the first has a turn.
+    fn describe(&mut self, at: Hash, turn_ends: SpawnHandle, ctx: &mut Context<Self>) {
+        if self.ledger.tree.get(&at).is_none() {
+            return;
+        }
+        let slot = self.ledger.slot_duration();
+        let context =
+            self.buses.runtime.ask(slot * PATIENCE_SLOTS, |reply| RuntimeApiMessage::Context { at, reply });
+        ctx.detach(context, move |chain, context, ctx| {
+            match context.unwrap_or_else(|error| Err(RuntimeError::Unavailable(error.to_string()))) {
+                Ok(context) => {
+                    if chain.announcer.current.take_if(|current| *current == at).is_some() {
+                        ctx.cancel_future(turn_ends);
+                    }
+                    chain.signal_block(at, context);
+                    chain.describe_next(ctx);
+                }
+                Err(error) => {
+                    tracing::warn!(block = %at, "The runtime cannot describe a block: {error}");
+                    let pause = chain.edges.clock.sleep(slot / 2);
+                    ctx.detach(pause, move |chain, (), ctx| chain.describe(at, turn_ends, ctx));
+                }
+            }
+        });
+    }
+
     fn signal_block(&mut self, block: Hash, context: BlockContext) {
-        let fresh = self.announcer.unannounced.remove(&block);
-        let Some(node) = self.ledger.tree.get(&block).filter(|_| fresh) else { return };
+        let Some(node) = self.ledger.tree.get(&block) else { return };
         let has_viable_child =
             node.children.iter().filter_map(|child| self.ledger.tree.get(child)).any(|it| it.viable);
         let recent = |id: &BlockId| id.number + LEAF_LIFETIME_BLOCKS >= self.ledger.tree.best().id.number;
