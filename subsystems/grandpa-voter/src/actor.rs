@@ -3,7 +3,7 @@ use actix::{Actor, Context, Handler};
 use baton_messages::{
     ApprovalMessage, ChainMessage, DisputeMessage, GrandpaMessage, NetworkMessage, PeerFault, PeerId,
     PoolMessage, Received, Signal, SyncMessage, Voters,
-    wire::{Gossip, GrandpaVote, Topic},
+    wire::{Gossip, GrandpaVote, Topic, VoterStatus},
 };
 use baton_orchestrator::{Alarm, Batcher, Detach, Edges, Sender, Work};
 use baton_primitives::{
@@ -14,6 +14,7 @@ use baton_primitives::{
 };
 use baton_store::{Blocks, Duty};
 use parity_scale_codec::Encode;
+use rand_chacha::ChaCha20Rng;
 use std::{collections::BTreeMap, time::Duration};
 
 const MAX_UNVERIFIED_VOTES: usize = 8192;
@@ -53,7 +54,9 @@ pub struct GrandpaVoter {
     pub(crate) search: Search,
     /// The last block for which we know that it and the completed round are on disk.
     pub(crate) flushed: Option<BlockId>,
-    pub(crate) catching_up: bool,
+    /// The rounds that peers have claimed since the last tick.
+    pub(crate) peer_rounds: BTreeMap<PeerId, VoterStatus>,
+    pub(crate) rng: ChaCha20Rng,
     pub(crate) alarm: Alarm<Self>,
     pub(crate) tick: Alarm<Self>,
     pub(crate) joined: Vec<Topic>,
@@ -76,7 +79,8 @@ impl GrandpaVoter {
             finalized: BlockId::default(),
             search: Search::default(),
             flushed: None,
-            catching_up: false,
+            peer_rounds: BTreeMap::new(),
+            rng: edges.rng(),
             alarm: Alarm::new(&edges.clock, Self::reconsider),
             tick: Alarm::new(&edges.clock, Self::on_tick),
             joined: Vec::new(),
@@ -219,7 +223,9 @@ impl Handler<GrandpaMessage> for GrandpaVoter {
         match message {
             GrandpaMessage::MoreVotable => self.reconsider(ctx),
             GrandpaMessage::Votes(votes) => self.on_votes(votes, ctx),
-            GrandpaMessage::Status(Received { peer, message }) => self.on_peer_status(peer, message, ctx),
+            GrandpaMessage::Status(Received { peer, message }) => {
+                self.peer_rounds.insert(peer, message);
+            }
             GrandpaMessage::CatchUpRequest(incoming) => {
                 let voter = self.voter.as_ref().filter(|voter| voter.set == incoming.request.set);
                 incoming.respond(&voter.and_then(Voter::completed_round));

@@ -1,21 +1,20 @@
 //! Entering a round: the next one, the one stored on disk, or a later one that a peer can prove.
 
-use crate::{GrandpaVoter, voter::votes_of};
+use crate::{Ancestry, GrandpaVoter, voter::votes_of};
 use actix::Context;
 use baton_messages::{
     Audience, NetworkMessage, PeerFault, PeerId, Recipient, SyncMessage,
     wire::{CompletedRound, GetCatchUp, Gossip, GrandpaVote, Notice, VoterStatus},
 };
 use baton_orchestrator::{Detach, Work};
-use baton_primitives::{
-    crypto::ed25519,
-    grandpa::{SetId, VoteKind},
-};
+use baton_primitives::{crypto::ed25519, grandpa::SetId};
 use baton_store::Table;
+use rand::seq::IteratorRandom;
 use std::collections::BTreeSet;
 
 const LAST_ROUND: Table<(), (SetId, CompletedRound)> = Table::new("grandpa/last-round");
 const REQUEST_PATIENCE_SLOTS: u32 = 4;
+const MAX_FETCHES_PER_CATCH_UP: usize = 4;
 
 impl GrandpaVoter {
     pub(crate) fn resume_from_disk(&mut self) {
@@ -61,7 +60,7 @@ impl GrandpaVoter {
         self.search.invalidate();
     }
 
-    /// Once a slot: tells peers our round, and asks again for blocks that votes are waiting for.
+    /// Once a slot: tells peers our round, and asks for blocks that votes are waiting for and for a later round.
     pub(crate) fn on_tick(&mut self, ctx: &mut Context<Self>) {
         self.tick.ring_within(self.slot_duration, ctx);
         let Some(voter) = &self.voter else { return };
@@ -73,21 +72,21 @@ impl GrandpaVoter {
         for (&block, &from) in &self.awaited {
             self.buses.sync.send(SyncMessage::Fetch { block, from });
         }
+        self.ask_for_catch_up(ctx);
         self.reconsider(ctx);
     }
 
-    /// Gossip brings a voter through the round before its peers'. One that is further back, or stuck, asks.
-    pub(crate) fn on_peer_status(&mut self, peer: PeerId, status: VoterStatus, ctx: &mut Context<Self>) {
-        let Some(voter) = self.voter.as_ref().filter(|voter| voter.set == status.set && !self.catching_up)
-        else {
-            return;
-        };
+    /// Gossip brings a voter through the round before its peers'. One that is further back, or stuck, asks one of
+    /// those that claim to be ahead. The choice is random and waits for no earlier answer, so a peer that lies
+    /// often and answers slowly cannot keep the turn.
+    fn ask_for_catch_up(&mut self, ctx: &mut Context<Self>) {
+        let claims = std::mem::take(&mut self.peer_rounds);
+        let Some(voter) = &self.voter else { return };
         let waiting = self.edges.clock.uptime().saturating_sub(voter.started);
         let stuck = waiting > self.slot_duration * 2;
-        if status.round.0 <= voter.number.0.saturating_add(u64::from(!stuck)) {
-            return;
-        }
-        self.catching_up = true;
+        let within_reach = voter.number.0.saturating_add(u64::from(!stuck));
+        let ahead = claims.into_iter().filter(|(_, it)| it.set == voter.set && it.round.0 > within_reach);
+        let Some((peer, _)) = ahead.choose(&mut self.rng) else { return };
         let (set, voters, network, compute) =
             (voter.set, voter.voters.clone(), self.buses.network.clone(), self.edges.compute.clone());
         let response = network.request(
@@ -111,7 +110,6 @@ impl GrandpaVoter {
             verified
         };
         ctx.detach(verified, move |actor, completed, ctx| {
-            actor.catching_up = false;
             if let Some(completed) = completed {
                 actor.catch_up(set, &completed, peer, ctx);
             }
@@ -125,11 +123,10 @@ impl GrandpaVoter {
             return;
         };
         let Some(round) = voter.replay(completed, &self.blocks) else {
-            let targets: BTreeSet<_> = votes_of(completed)
-                .filter(|(kind, _)| *kind == VoteKind::Prevote)
-                .map(|(_, vote)| vote.target)
-                .collect();
-            for block in targets.into_iter().take(4) {
+            let targets: BTreeSet<_> = votes_of(completed).map(|(_, vote)| vote.target).collect();
+            let lacking = targets.into_iter().filter(|block| self.blocks.parent(*block).is_none());
+            // At random, so that votes for invented blocks cannot always come first.
+            for block in lacking.choose_multiple(&mut self.rng, MAX_FETCHES_PER_CATCH_UP) {
                 self.buses.sync.send(SyncMessage::Fetch { block, from });
             }
             return;
