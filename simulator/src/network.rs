@@ -13,6 +13,7 @@ use baton_primitives::{
     text,
 };
 use baton_store::{Blocks, Overlay, SigningRecord, StateStore};
+use baton_transport_quic::ProtocolId;
 use parking_lot::Mutex;
 use rand::Rng;
 use std::{
@@ -213,6 +214,11 @@ impl Network {
     /// Ends all partitions and cuts.
     pub fn heal(&self) {
         self.wires.unblock_all();
+    }
+
+    /// Puts a notification on the link between two nodes, as if `from` had sent it. Returns whether both run.
+    pub fn inject(&self, from: usize, to: usize, protocol: ProtocolId, payload: Vec<u8>) -> bool {
+        self.wires.inject(from, to, protocol, &payload.into())
     }
 
     pub fn set_links(&self, links: Links) {

@@ -273,6 +273,13 @@ impl Wires {
         port.connections.into_values().for_each(|other| fabric.schedule(at, port.life, other, Packet::Close));
     }
 
+    /// Sends a notification in a node's name. Returns whether both nodes are running.
+    pub(crate) fn inject(&self, from: usize, to: usize, protocol: ProtocolId, payload: &Bytes) -> bool {
+        let mut fabric = self.0.lock();
+        let [from, to] = [from, to].map(|node| fabric.ports.get(&node).map(|port| port.life));
+        from.zip(to).map(|(from, to)| fabric.notify(from, to, protocol, payload)).is_some()
+    }
+
     pub(crate) fn set_links(&self, links: Links) {
         self.0.lock().links = links;
     }

@@ -1,0 +1,15 @@
+//! The overseer, consensus and resources under faults, and the simulator that replays them.
+
+mod authoring;
+mod checks;
+mod disks;
+mod examples;
+mod finality;
+mod long_stall;
+mod overseer;
+mod peers;
+mod scenario_files;
+mod set_changes;
+mod signing;
+mod support;
+mod swapping;
