@@ -10,7 +10,7 @@ use baton_executor::Validator;
 use baton_messages::{
     ApprovalMessage, AuthorMessage, AvailabilityDistributionMessage, AvailabilityStoreMessage,
     BackingMessage, ChainMessage, CollatorMessage, DisputeMessage, GrandpaMessage, NetworkMessage,
-    PoolMessage, RecoveryMessage, RuntimeApiMessage, SyncMessage, ValidationMessage,
+    PoolMessage, PrecheckerMessage, RecoveryMessage, RuntimeApiMessage, SyncMessage, ValidationMessage,
 };
 use baton_network_bridge::NetworkBridge;
 use baton_orchestrator::{
@@ -126,6 +126,11 @@ fn checking(node: OverseerBuilder, validator: Arc<dyn Validator>, slot: Duration
     node.with::<ValidationMessage, _>(Restart, move |w| {
         let buses = baton_candidate_validation::Buses { runtime: w.sender() };
         baton_candidate_validation::CandidateValidation::new(validator.clone(), buses, w.edges())
+    })
+    .with::<PrecheckerMessage, _>(Restart, move |w| {
+        let buses =
+            baton_code_prechecker::Buses { runtime: w.sender(), validation: w.sender(), pool: w.sender() };
+        baton_code_prechecker::CodePrechecker::new(buses, w.edges())
     })
     .with::<BackingMessage, _>(Restart, move |w| {
         let buses = baton_candidate_backing::Buses {

@@ -33,6 +33,10 @@ impl ChainDir {
     pub(crate) fn compiled_code(&self) -> PathBuf {
         self.0.join("cache")
     }
+
+    pub(crate) fn compiled_runtimes(&self) -> PathBuf {
+        self.0.join("runtime-cache")
+    }
 }
 
 /// Keeps other processes out of a base path for as long as the file stays open.

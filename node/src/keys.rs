@@ -11,7 +11,7 @@ use std::{
     fs::{self, DirBuilder, File},
     io::{self, Write},
     os::unix::fs::{DirBuilderExt, OpenOptionsExt},
-    path::Path,
+    path::{Path, PathBuf},
 };
 use zeroize::Zeroizing;
 
@@ -30,11 +30,19 @@ fn write_secret(path: &Path, secret: &[u8]) -> io::Result<()> {
     File::open(dir)?.sync_all()
 }
 
+fn key_file(dir: &Path, role: KeyType, public: &[u8]) -> PathBuf {
+    dir.join(hex::encode([&role.0, public].concat()))
+}
+
+pub(crate) fn is_stored(dir: &Path, role: KeyType, public: &[u8]) -> bool {
+    key_file(dir, role, public).exists()
+}
+
 /// Stores the key that `uri` gives for a role, and returns its public half.
 pub(crate) fn insert(dir: &Path, role: KeyType, uri: &str) -> Result<[u8; 32], NodeError> {
     let public =
         uri.parse().and_then(|uri| Keystore::default().insert(role, &uri)).map_err(NodeError::new)?;
-    let path = dir.join(hex::encode([&role.0[..], &public].concat()));
+    let path = key_file(dir, role, &public);
     let json = Zeroizing::new(serde_json::to_vec(uri).map_err(NodeError::new)?);
     write_secret(&path, &json).map_err(|error| NodeError::at(&path, error))?;
     Ok(public)

@@ -15,6 +15,7 @@ mod http;
 mod informant;
 mod keys;
 mod node;
+mod pallets;
 mod parachain;
 mod rpc;
 pub mod sim;
@@ -32,7 +33,8 @@ pub use baton_store as store;
 pub use cli::Program;
 pub use node::{Node, NodeConfig, NodeError, Validation};
 pub use parachain::Parachain;
-pub use spec::{ChainSpec, SpecError};
+pub use rpc::{Origins, RpcConfig};
+pub use spec::{ChainSpec, RelayCode, SpecError};
 
 /// The real subsystems.
 pub mod subsystems {
@@ -44,6 +46,7 @@ pub mod subsystems {
     pub use baton_candidate_backing as candidate_backing;
     pub use baton_candidate_validation as candidate_validation;
     pub use baton_chain as chain;
+    pub use baton_code_prechecker as code_prechecker;
     pub use baton_collator as collator;
     pub use baton_dispute_coordinator as dispute_coordinator;
     pub use baton_grandpa_voter as grandpa_voter;

@@ -1,20 +1,19 @@
 //! One node on the production edges: the system clock, QUIC, sled and threads.
 
 use crate::{
-    ChainSpec, Misbehaviour, Parachain,
+    ChainSpec, Misbehaviour, Parachain, RpcConfig,
     assembly::{Parts, assemble},
     base_path::{self, ChainDir},
     http, keys, rpc,
+    spec::LoadedChain,
 };
 use baton_chain::Ledger;
 use baton_executor::{InProcess, PoolConfig, Validator, WorkerPool};
 use baton_messages::{PeerId, wire};
 use baton_network_bridge::Bootnode;
-use baton_orchestrator::{
-    Changes, Clock, Compute, Edges, Overseer, Placement, SystemTime, ThreadPool, Wiring,
-};
-use baton_primitives::crypto::Keystore;
-use baton_store::{Directory, Disk, SigningRecord, SledDatabase};
+use baton_orchestrator::{Changes, Clock, Compute, Edges, Overseer, Placement, ThreadPool, Wiring};
+use baton_primitives::crypto::{KeyType, Keystore};
+use baton_store::{Blocks, Directory, Disk, DiskError, SigningRecord, SledDatabase};
 use rand::{Rng, rngs::OsRng};
 use std::{
     fmt::Display,
@@ -47,6 +46,17 @@ impl NodeError {
     pub(crate) fn at(path: &Path, reason: impl Display) -> Self {
         Self(format!("{}: {reason}", path.display()))
     }
+
+    fn of_database(dir: &ChainDir, error: DiskError) -> Self {
+        let database = dir.database();
+        let (DiskError::Corrupt(_), Some(folder)) = (&error, database.parent()) else {
+            return Self::at(&database, error);
+        };
+        let (folder, keys) = (folder.display(), dir.keystore());
+        let advice =
+            format!("To sync again, delete {folder}. Keep {}: it has the signing record", keys.display());
+        Self::at(&database, format_args!("{error}. {advice}"))
+    }
 }
 
 /// Where parachain code runs.
@@ -74,6 +84,9 @@ pub struct NodeConfig {
     pub listen: SocketAddr,
     pub prometheus: Option<SocketAddr>,
     pub rpc: Option<SocketAddr>,
+    pub rpc_config: RpcConfig,
+    /// Where a compiled Wasm runtime is kept, if not under the base path. Nodes of one user may share it.
+    pub runtime_cache: Option<PathBuf>,
     /// Where peers reach this node, if that is not `listen`.
     pub public_addresses: Vec<SocketAddr>,
     /// Besides those in the spec.
@@ -97,6 +110,8 @@ impl NodeConfig {
             listen: (Ipv4Addr::UNSPECIFIED, DEFAULT_PORT).into(),
             prometheus: Some((Ipv4Addr::LOCALHOST, DEFAULT_PROMETHEUS_PORT).into()),
             rpc: Some((Ipv4Addr::LOCALHOST, DEFAULT_RPC_PORT).into()),
+            rpc_config: RpcConfig::default(),
+            runtime_cache: None,
             public_addresses: Vec::new(),
             bootnodes: Vec::new(),
             validation: Validation::Workers,
@@ -111,7 +126,8 @@ pub struct Node {
     overseer: Overseer,
     peer: PeerId,
     address: SocketAddr,
-    /// Runs QUIC, RPC and the metrics server.
+    rpc: Option<rpc::Server>,
+    /// Runs QUIC and the metrics server.
     io: tokio::runtime::Runtime,
     _lock: File,
 }
@@ -123,13 +139,17 @@ impl Node {
                 "a validator may misbehave only on a chain whose chainType is Development",
             ));
         }
-        let chain = config.spec.load().map_err(NodeError::new)?;
         let lock = base_path::lock(&config.base_path)?;
         let dir = ChainDir::new(&config.base_path, &config.spec.id);
+        let cache = config.runtime_cache.clone().unwrap_or_else(|| dir.compiled_runtimes());
+        let chain = config.spec.load_cached(Some(&cache)).map_err(NodeError::new)?;
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
-        let edges = open_edges(&config, &dir, chain.genesis_hash(), cores)?;
+        let edges = open_edges(&config, &dir, &chain, cores)?;
         let ledger = Ledger::open(&edges.disk, &chain.genesis, baton_chain::Config::default());
-        let ledger = ledger.map_err(|error| NodeError::at(&dir.database(), error))?;
+        let ledger = ledger.map_err(|error| match error {
+            baton_chain::OpenError::Disk(error) => NodeError::of_database(&dir, error),
+            other => NodeError::at(&dir.database(), other),
+        })?;
 
         let mut io = tokio::runtime::Builder::new_multi_thread();
         let io = io
@@ -155,14 +175,31 @@ impl Node {
         let metrics_listener = config.prometheus.map(http::bind).transpose()?;
         let rpc_listener = config.rpc.map(http::bind).transpose()?;
 
-        let rpc_chain = rpc::ChainAccess::new(&chain, &ledger, &edges);
+        let (rpc_chain, feed) = (rpc::ChainAccess::new(&chain, &ledger, &edges), rpc::Feed::new());
+        let facts = rpc::NodeFacts {
+            chain_name: config.spec.name.clone(),
+            chain_type: config.spec.chain_type,
+            properties: config.spec.properties.clone(),
+            validator: config.validator || !config.keystore.public_keys(KeyType::BABE).is_empty(),
+            has_bootnodes: !network.bootnodes.is_empty(),
+            address: Bootnode { address, peer: Some(peer) },
+            key_dir: dir.keystore(),
+            starting_block: Blocks::new(&edges.disk)
+                .best()
+                .map_err(NodeError::new)?
+                .unwrap_or_default()
+                .number,
+        };
+        let mut supervision = baton_orchestrator::Config::new(Placement::Threads);
+        // A faster clock makes no computer faster.
+        supervision.hang_timeout = supervision.hang_timeout.mul_f64(chain.clock_speed());
         let changes = config
             .misbehaviours
             .iter()
-            .fold(config.changes.clone(), |all, one| all.and(one.changes(&chain.coder)));
+            .fold(feed.changes().and(config.changes.clone()), |all, one| all.and(one.changes(&chain.coder)));
         let parts = Parts {
             validator: start_validator(&config, &dir, cores)?,
-            overseer: baton_orchestrator::Config::new(Placement::Threads),
+            overseer: supervision,
             collating: config.collating.clone(),
             chain,
             ledger,
@@ -183,11 +220,12 @@ impl Node {
         if let Some(listener) = metrics_listener {
             io.spawn(http::serve(listener, wiring.edges().metrics.clone(), overseer.health()));
         }
-        if let Some(listener) = rpc_listener {
-            io.block_on(async { rpc::serve(listener, rpc_chain, wiring.clone()) })?;
-        }
+        let serve = |listener| {
+            rpc::Server::start(listener, config.rpc_config, facts, rpc_chain, feed, wiring.clone())
+        };
+        let rpc = rpc_listener.map(serve).transpose()?;
         tracing::info!(name = ?config.name, chain = ?config.spec.name, %genesis, "Started as {peer}@{address}");
-        Ok(Self { overseer, peer, address, io, _lock: lock })
+        Ok(Self { overseer, peer, address, rpc, io, _lock: lock })
     }
 
     /// The node's buses and edges.
@@ -202,7 +240,7 @@ impl Node {
 
     /// Runs until `stop` completes or the node fails, then shuts down.
     pub fn run_until(self, stop: impl Future<Output = ()>) -> Result<(), NodeError> {
-        let Self { overseer, io, .. } = self;
+        let Self { overseer, rpc, io, .. } = self;
         let edges = overseer.wiring().edges().clone();
         let failure = io.block_on(async {
             let failure = tokio::select! {
@@ -210,6 +248,7 @@ impl Node {
                 reason = edges.fatal.raised() => Some(reason),
                 () = stop => None,
             };
+            drop(rpc);
             if tokio::time::timeout(SHUTDOWN_DEADLINE, overseer.shut_down()).await.is_err() {
                 tracing::warn!("A subsystem did not stop in time");
             }
@@ -227,7 +266,7 @@ impl Node {
 fn open_edges(
     config: &NodeConfig,
     dir: &ChainDir,
-    genesis: baton_primitives::Hash,
+    chain: &LoadedChain,
     cores: usize,
 ) -> Result<Edges, NodeError> {
     let (key_dir, database, blobs) = (dir.keystore(), dir.database(), dir.blobs());
@@ -236,20 +275,13 @@ fn open_edges(
         keys::load(&key_dir, &config.keystore)?;
     }
     let key_files = Directory::open(&key_dir).map_err(|error| NodeError::at(&key_dir, error))?;
-    let record =
-        SigningRecord::open(Arc::new(key_files), genesis).map_err(|error| NodeError::at(&key_dir, error))?;
-    let db = SledDatabase::open(&database).map_err(|error| NodeError::at(&database, error))?;
+    let record = SigningRecord::open(Arc::new(key_files), chain.genesis_hash())
+        .map_err(|error| NodeError::at(&key_dir, error))?;
+    let db = SledDatabase::open(&database).map_err(|error| NodeError::of_database(dir, error))?;
     let files = Directory::open(&blobs).map_err(|error| NodeError::at(&blobs, error))?;
     let compute = Compute::new(ThreadPool::start(cores).map_err(NodeError::new)?);
     let disk = Disk::new(Arc::new(db), Arc::new(files));
-    Ok(Edges::new(
-        Clock::new(SystemTime::real()),
-        compute,
-        disk,
-        config.keystore.clone(),
-        record,
-        OsRng.r#gen(),
-    ))
+    Ok(Edges::new(Clock::new(chain.time()), compute, disk, config.keystore.clone(), record, OsRng.r#gen()))
 }
 
 fn start_validator(

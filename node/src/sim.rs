@@ -15,8 +15,9 @@ pub use baton_simulator::{
 };
 
 use crate::{
-    ChainSpec, Parachain, SpecError,
+    ChainSpec, Parachain, RelayCode, SpecError,
     assembly::{Parts, assemble},
+    pallets,
     spec::LoadedChain,
 };
 use baton_chain::Ledger;
@@ -43,6 +44,28 @@ pub fn simulation(scenario: Scenario) -> Result<Simulation, SpecError> {
     simulation_of(scenario, &spec, parachains)
 }
 
+/// The same on a Wasm runtime. It seats validators as it likes, so those that misbehave may be in different groups.
+pub fn simulation_on(scenario: Scenario, code: &RelayCode) -> Result<Simulation, SpecError> {
+    scenario.check().map_err(SpecError::new)?;
+    if scenario.epoch_slots.is_some() || scenario.needed_approvals.is_some() || scenario.group_size.is_some()
+    {
+        return Err(SpecError::new(
+            "epoch_slots, needed_approvals and group_size cannot be set on a Wasm runtime",
+        ));
+    }
+    let parachains = Parachain::samples(scenario.paras, scenario.pov_bytes);
+    let mut spec = code.development(scenario.validators, &parachains, None)?;
+    spec.erasure_code = scenario.erasure_code;
+    simulation_of_chain(scenario, code.load(&spec)?, parachains)
+}
+
+/// The scenario without the settings that a Wasm runtime makes itself.
+pub(crate) fn for_wasm(mut scenario: Scenario) -> Scenario {
+    (scenario.epoch_slots, scenario.erasure_code) = (None, None);
+    (scenario.needed_approvals, scenario.group_size) = (None, None);
+    scenario
+}
+
 /// The development chain that a scenario asks for, with these parachains.
 pub fn spec_for(scenario: &Scenario, parachains: &[Parachain]) -> Result<ChainSpec, SpecError> {
     let mut spec =
@@ -61,14 +84,22 @@ pub fn spec_for(scenario: &Scenario, parachains: &[Parachain]) -> Result<ChainSp
 /// The scenario's network on a chain of your own, whose validators have development keys. Each of `parachains`
 /// gets a collator.
 pub fn simulation_of(
-    mut scenario: Scenario,
+    scenario: Scenario,
     spec: &ChainSpec,
+    parachains: Vec<Parachain>,
+) -> Result<Simulation, SpecError> {
+    simulation_of_chain(scenario, spec.load()?, parachains)
+}
+
+fn simulation_of_chain(
+    mut scenario: Scenario,
+    chain: LoadedChain,
     parachains: Vec<Parachain>,
 ) -> Result<Simulation, SpecError> {
     scenario.paras = parachains.len();
     scenario.check().map_err(SpecError::new)?;
     let validator = Arc::new(InProcess::new(Limits::default().with_fuel(FUEL)));
-    let blueprint = Nodes { chain: spec.load()?, parachains, validator, accounts: Mutex::default() };
+    let blueprint = Nodes { chain, parachains, validator, accounts: Mutex::default() };
     Ok(Simulation::new(scenario, Arc::new(blueprint)))
 }
 
@@ -129,8 +160,17 @@ impl Blueprint for Nodes {
     }
 
     fn slashed(&self, state: &mut dyn State) -> Vec<usize> {
-        let (slashes, accounts) =
-            (query::summary(state).map(|summary| summary.slashed).unwrap_or_default(), self.accounts.lock());
-        slashes.iter().filter_map(|slash| accounts.get(&slash.account.0).copied()).collect()
+        let slashed = match self.chain.wasm {
+            Some(_) => pallets::offenders(state).ok(),
+            None => {
+                query::summary(state).ok().map(|it| it.slashed.iter().map(|slash| slash.account).collect())
+            }
+        };
+        let accounts = self.accounts.lock();
+        slashed.iter().flatten().filter_map(|account| accounts.get(&account.0).copied()).collect()
+    }
+
+    fn slots_without_paras(&self) -> u64 {
+        if self.chain.wasm.is_some() { self.chain.genesis.babe.epoch_length } else { 0 }
     }
 }

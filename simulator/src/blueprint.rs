@@ -53,4 +53,9 @@ pub trait Blueprint: Send + Sync {
 
     /// The development validators that have been slashed on the chain up to this state.
     fn slashed(&self, state: &mut dyn State) -> Vec<usize>;
+
+    /// For how many slots from its first block the chain schedules no paras. A run with paras skips them.
+    fn slots_without_paras(&self) -> u64 {
+        0
+    }
 }

@@ -14,6 +14,7 @@ mod network;
 mod report;
 mod run;
 mod scenario;
+mod skip;
 
 pub use blueprint::{Blueprint, ChainFacts, Machine, Role};
 pub use edges::{DiskFault, DiskSnapshot, SimDisk};

@@ -91,6 +91,10 @@ impl Simulation {
             overseer.queue_capacity = self.scenario.queue_capacity.unwrap_or(overseer.queue_capacity);
             let network = Network::new(self.blueprint.clone(), overseer, self.scenario.links, seed);
             self.populate(&network);
+            let idle_slots = self.blueprint.slots_without_paras();
+            if idle_slots > 0 && !network.chain.paras.is_empty() {
+                network.skip_slots(idle_slots, self.scenario.validators).await;
+            }
             script(&network).await;
             (0..network.nodes()).for_each(|node| network.audit(node));
             let (slots, slashed, digest) = (network.slot(), network.slashed(), network.trace.digest());

@@ -4,6 +4,7 @@ use super::{
     Failure, Outcome, Report,
     input::{scale_argument, text_argument},
 };
+use crate::ChainSpec;
 use baton_primitives::{
     Header,
     babe::Epoch,
@@ -14,9 +15,12 @@ use baton_primitives::{
 use baton_runtime::AccountId;
 use clap::Subcommand;
 use serde_json::json;
+use std::path::PathBuf;
 
 #[derive(Subcommand)]
 pub(super) enum Command {
+    /// Show the genesis hash of a chain spec, also of one that Baton cannot run
+    Genesis { spec: PathBuf },
     /// Verify a header's BABE seal and slot claim
     Header {
         /// The SCALE header, as hex or @file
@@ -42,6 +46,11 @@ pub(super) enum Command {
 impl Command {
     pub(super) fn execute(self) -> Outcome {
         match self {
+            Self::Genesis { spec } => {
+                let header = ChainSpec::read(&spec).map_err(Failure::unusable)?.genesis_header();
+                let header = header.map_err(|error| Failure::with(spec.display(), error))?;
+                Ok(Report::fields(json!({ "hash": header.hash(), "state_root": header.state_root })))
+            }
             Self::Header { header, epoch } => {
                 inspect_header(&scale_argument("header", &header)?, &scale_argument("--epoch", &epoch)?)
             }

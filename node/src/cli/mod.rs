@@ -8,12 +8,16 @@ mod inspect;
 mod key;
 mod logging;
 mod pvf;
+mod rpc;
 mod run;
+mod runtime;
 mod sim;
 mod spec;
+mod tx;
 
 pub(crate) use input::{MisbehaviourList, parse_size};
 pub(crate) use run::stop_signal;
+pub(crate) use runtime::RuntimeArgs;
 pub(crate) use sim::shell_word;
 
 use crate::{Parachain, dev, node::WORKER_ARGUMENT};
@@ -44,13 +48,15 @@ enum Command {
     Dev(dev::Args),
     /// Replay a network with faults, in virtual time
     Sim(sim::Args),
+    /// Send a transaction to a chain on the built-in runtime, and wait until it is final
+    Tx(tx::Args),
     /// Write chain specs
     #[command(subcommand)]
     Spec(spec::Command),
     /// Work with keys
     #[command(subcommand)]
     Key(key::Command),
-    /// Verify headers and justifications
+    /// Verify headers and justifications, or hash a genesis
     #[command(subcommand)]
     Inspect(inspect::Command),
     /// Erasure-code a file, or recover it
@@ -180,6 +186,7 @@ impl Program {
             Command::Run(args) => args.execute(self),
             Command::Dev(args) => args.execute(self, cli.json, cli.log),
             Command::Sim(args) => args.execute(),
+            Command::Tx(args) => args.execute(),
             Command::Spec(command) => command.execute(self),
             Command::Key(command) => command.execute(),
             Command::Inspect(command) => command.execute(),

@@ -3,7 +3,7 @@
 use super::{Failure, Outcome, Program, Report, parse_size};
 use crate::{
     ChainSpec, Misbehaviour, Node, NodeConfig, Parachain,
-    node::{DEFAULT_PORT, DEFAULT_PROMETHEUS_PORT, DEFAULT_RPC_PORT},
+    node::{DEFAULT_PORT, DEFAULT_PROMETHEUS_PORT},
 };
 use baton_network_bridge::Bootnode;
 use baton_primitives::{
@@ -59,14 +59,17 @@ pub(super) struct Args {
     prometheus_external: bool,
     #[arg(long)]
     no_prometheus: bool,
-    #[arg(long, default_value_t = DEFAULT_RPC_PORT)]
-    rpc_port: u16,
+    /// Keep a compiled Wasm runtime here, not under the base path; only you may be able to write to it
+    #[arg(long, value_name = "DIR", env = "BATON_RUNTIME_CACHE")]
+    runtime_cache: Option<PathBuf>,
     /// Break the protocol on purpose; only on a development chain
     #[arg(long, value_delimiter = ',')]
     misbehave: Vec<Misbehaviour>,
     /// Stop when standard input ends, so that a node cannot outlive what started it
     #[arg(long, hide = true)]
     stop_with_stdin: bool,
+    #[command(flatten)]
+    rpc: super::rpc::Args,
 }
 
 impl Args {
@@ -97,7 +100,9 @@ impl Args {
                 .map(|id| own(id).unwrap_or_else(|| Parachain::sample(id, self.pov_size))),
             listen: (self.listen_ip, self.port).into(),
             prometheus: (!self.no_prometheus).then_some((metrics_ip, self.prometheus_port).into()),
-            rpc: Some((Ipv4Addr::LOCALHOST, self.rpc_port).into()),
+            rpc: Some(self.rpc.address()),
+            rpc_config: self.rpc.config(),
+            runtime_cache: self.runtime_cache,
             public_addresses: self.public_addr,
             bootnodes: self.bootnodes,
             misbehaviours: self.misbehave,

@@ -1,7 +1,7 @@
 //! `baton sim`.
 
 use super::{
-    Failure, Outcome, Report,
+    Failure, Outcome, Report, RuntimeArgs,
     input::{read_file, write_file},
 };
 use crate::sim::{self, Scenario};
@@ -33,6 +33,8 @@ pub(super) struct Args {
     /// Print the scenario of --seed as a file, instead of running it
     #[arg(long, conflicts_with = "seeds")]
     print_scenario: bool,
+    #[command(flatten)]
+    runtime: RuntimeArgs,
 }
 
 fn parse_seeds(text: &str) -> Result<Range<u64>, String> {
@@ -60,7 +62,12 @@ impl Args {
             Scenario::parse(&read_file(path)?).map_err(|error| Failure::with(path.display(), error))
         };
         let written = self.scenario.as_ref().map(read).transpose()?;
-        let scenario = |seed| written.clone().unwrap_or_else(|| Scenario::random(seed));
+        let code = self.runtime.read(None)?;
+        let random = |seed| match code {
+            Some(_) => sim::for_wasm(Scenario::random(seed)),
+            None => Scenario::random(seed),
+        };
+        let scenario = |seed| written.clone().unwrap_or_else(|| random(seed));
         if self.print_scenario {
             return Ok(Report::with_text(json!(scenario(self.seed)), scenario(self.seed).to_toml()));
         }
@@ -76,7 +83,11 @@ impl Args {
         let (seeds, results) = (Mutex::new(seeds), Mutex::new(Results::default()));
         let work = || {
             for seed in std::iter::from_fn(|| seeds.lock().next()) {
-                let outcome = sim::simulation(scenario(seed)).map_err(Failure::unusable)?.run(seed);
+                let simulation = match &code {
+                    Some(code) => sim::simulation_on(scenario(seed), code),
+                    None => sim::simulation(scenario(seed)),
+                };
+                let outcome = simulation.map_err(Failure::unusable)?.run(seed);
                 self.record(outcome, &mut results.lock(), &progress);
             }
             Ok(())
@@ -105,6 +116,7 @@ impl Args {
             results.failed += 1;
             let source =
                 self.scenario.as_ref().map_or("--random".into(), |path| shell_word(&path.to_string_lossy()));
+            let source = source + &self.runtime.flag();
             progress.suspend(|| {
                 outcome.violations.iter().for_each(|violation| eprintln!("seed {seed}: {violation}"));
                 eprintln!("replay it with: baton sim {source} --seed {seed} --report out.html");

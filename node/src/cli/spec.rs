@@ -1,12 +1,14 @@
 //! `baton spec`.
 
-use super::{Failure, Outcome, Program, Report, input::write_file};
+use super::{Failure, Outcome, Program, Report, RuntimeArgs, input::write_file};
 use crate::{ChainSpec, Parachain, spec::checked_id};
 use baton_erasure::Code;
 use baton_network_bridge::Bootnode;
 use clap::{Subcommand, value_parser};
 use serde_json::json;
 use std::{path::PathBuf, time::Duration};
+
+const DEFAULT_SLOT: Duration = Duration::from_secs(6);
 
 #[derive(Subcommand)]
 pub(super) enum Command {
@@ -18,8 +20,11 @@ pub(super) enum Command {
         /// How many sample parachains
         #[arg(long, default_value_t = 2, value_parser = value_parser!(u16).range(0..=256))]
         paras: u16,
-        #[arg(long, default_value_t = 6000, value_parser = value_parser!(u64).range(100..=60_000))]
-        slot_ms: u64,
+        /// With --runtime, this sets the speed of all nodes' clock [default: 6000, or the runtime's]
+        #[arg(long, value_parser = value_parser!(u64).range(100..=60_000))]
+        slot_ms: Option<u64>,
+        #[command(flatten)]
+        runtime: RuntimeArgs,
         #[arg(long)]
         name: Option<String>,
         /// Names the chain's folder under a base path
@@ -39,13 +44,20 @@ pub(super) enum Command {
 
 impl Command {
     pub(super) fn execute(self, program: &Program) -> Outcome {
-        let Self::New { validators, paras, slot_ms, name, id, bootnodes, erasure_code, out } = self;
+        let Self::New { validators, paras, slot_ms, runtime, name, id, bootnodes, erasure_code, out } = self;
         let parachains = [Parachain::samples(paras.into(), 0), program.parachains.clone()].concat();
-        let mut spec = ChainSpec::development(validators.into(), &parachains, Duration::from_millis(slot_ms));
+        let (code, slot) = (runtime.read(None)?, slot_ms.map(Duration::from_millis));
+        let mut spec = match &code {
+            Some(code) => {
+                code.development(validators.into(), &parachains, slot).map_err(Failure::unusable)?
+            }
+            None => ChainSpec::development(validators.into(), &parachains, slot.unwrap_or(DEFAULT_SLOT)),
+        };
         spec.name = name.unwrap_or(spec.name);
         spec.id = checked_id(&id.unwrap_or(spec.id)).map_err(Failure::unusable)?;
         (spec.bootnodes, spec.erasure_code) = (bootnodes, erasure_code);
-        let genesis = spec.load().map_err(Failure::unusable)?.genesis_hash();
+        let chain = code.map_or_else(|| spec.load(), |code| code.load(&spec));
+        let genesis = chain.map_err(Failure::unusable)?.genesis_hash();
         let text = spec.to_json();
         let Some(path) = out else {
             return Ok(Report::with_text(text.parse().map_err(Failure::invalid)?, text));

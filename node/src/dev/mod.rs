@@ -6,7 +6,7 @@ mod view;
 
 use crate::{
     Program,
-    cli::{Failure, MisbehaviourList, Outcome, Report, parse_size, stop_signal},
+    cli::{Failure, MisbehaviourList, Outcome, Report, RuntimeArgs, parse_size, stop_signal},
     rpc::NodeSummary,
 };
 use baton_primitives::BlockNumber;
@@ -27,9 +27,11 @@ pub(crate) struct Args {
     /// Sample parachains, each with a collator [default: 2]
     #[arg(long, value_parser = value_parser!(u16).range(0..=64))]
     paras: Option<u16>,
-    /// [default: 2000]
+    /// With --runtime, this sets the speed of all nodes' clock [default: 2000]
     #[arg(long, value_name = "MS", value_parser = value_parser!(u64).range(100..=60_000))]
     slot_ms: Option<u64>,
+    #[command(flatten)]
+    runtime: RuntimeArgs,
     /// The size of the sample parachains' PoVs, up to 10MiB
     #[arg(long, default_value = "1KiB", value_parser = parse_size)]
     pov_size: usize,

@@ -2,14 +2,14 @@
 
 use super::Args;
 use crate::{
-    ChainSpec, Misbehaviour, Parachain, Program,
+    ChainSpec, Misbehaviour, Parachain, Program, RelayCode,
     base_path::{self, ChainDir},
     cli::Failure,
     keys,
 };
 use baton_network_bridge::Bootnode;
 use baton_primitives::{
-    ParaId,
+    Hash, ParaId,
     crypto::{KeyType, development_uri, ed25519},
 };
 use serde::{Deserialize, Serialize};
@@ -31,6 +31,9 @@ struct Shape {
     validators: u16,
     paras: u16,
     slot_ms: u64,
+    /// The hash of the Wasm runtime at genesis.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    runtime: Option<Hash>,
 }
 
 #[derive(Clone, Copy)]
@@ -77,17 +80,27 @@ impl Plan {
         let lock = base_path::lock(&dir).map_err(Failure::unusable)?;
         let (shape_path, spec_path) = (dir.join("dev.json"), dir.join("spec.json"));
         let stored = read_shape(&shape_path)?;
-        let shape = args.shape(stored).map_err(|conflict| Failure::with(dir.display(), conflict))?;
+        let cache = args.runtime.runtime_cache.clone().unwrap_or_else(|| dir.join("runtime-cache"));
+        let cache = std::path::absolute(cache).map_err(|error| Failure::with("--runtime-cache", error))?;
+        let code = args.runtime.read(Some(&cache))?;
+        let shape = args
+            .shape(stored, code.as_ref().map(RelayCode::hash))
+            .map_err(|conflict| Failure::with(dir.display(), conflict))?;
         let (validators, slot_duration) =
             (usize::from(shape.validators), Duration::from_millis(shape.slot_ms));
         let parachains =
             [Parachain::samples(shape.paras.into(), args.pov_size), program.parachains.clone()].concat();
         args.check(validators, validators + parachains.len())?;
         if stored.is_none() {
-            let mut spec = ChainSpec::development(validators, &parachains, slot_duration);
+            let mut spec = match &code {
+                Some(code) => code
+                    .development(validators, &parachains, Some(slot_duration))
+                    .map_err(Failure::unusable)?,
+                None => ChainSpec::development(validators, &parachains, slot_duration),
+            };
             spec.seat_together(args.misbehave.iter().map(|list| list.validators.as_slice()))
                 .map_err(Failure::unusable)?;
-            spec.load().map_err(Failure::unusable)?;
+            spec.load_cached(Some(&cache)).map_err(Failure::unusable)?;
             // The shape goes last: where it is, the spec is whole.
             for (path, text) in
                 [(&spec_path, spec.to_json()), (&shape_path, serde_json::json!(shape).to_string())]
@@ -116,6 +129,8 @@ impl Plan {
                 "--bootnodes".into(),
                 bootnodes.join(",").into(),
             ]);
+            node.arguments
+                .extend(shape.runtime.iter().flat_map(|_| ["--runtime-cache".into(), cache.clone().into()]));
             node.arguments.extend(log.iter().flat_map(|filter| ["--log".into(), filter.into()]));
         }
         Ok(Self { dir, validators, slot_duration, nodes, _lock: lock, _temporary: temporary })
@@ -146,13 +161,19 @@ fn write_keys(dir: &ChainDir, index: usize) -> Result<ed25519::Pair, crate::Node
 }
 
 impl Args {
-    fn shape(&self, stored: Option<Shape>) -> Result<Shape, String> {
-        let base = stored.unwrap_or(Shape { validators: 4, paras: 2, slot_ms: 2000 });
-        let Shape { validators, paras, slot_ms } = base;
+    fn shape(&self, stored: Option<Shape>, code: Option<Hash>) -> Result<Shape, String> {
+        let base = stored.unwrap_or(Shape { validators: 4, paras: 2, slot_ms: 2000, runtime: code });
+        let Shape { validators, paras, slot_ms, runtime } = base;
+        if code.is_some() && code != runtime {
+            return Err(
+                "it holds a chain on another runtime; leave out --runtime, or use another --base-path".into(),
+            );
+        }
         let asked = Shape {
             validators: self.validators.unwrap_or(validators),
             paras: self.paras.unwrap_or(paras),
             slot_ms: self.slot_ms.unwrap_or(slot_ms),
+            runtime,
         };
         if stored.is_some() && (asked.validators, asked.paras, asked.slot_ms) != (validators, paras, slot_ms)
         {

@@ -10,6 +10,8 @@ use std::{error::Error, time::Duration};
 use tokio::net::TcpStream;
 
 const MAX_RESPONSE_BYTES: usize = 64 * 1024 * 1024;
+/// Of an answer that is not JSON-RPC.
+const MAX_QUOTED_CHARACTERS: usize = 200;
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub(crate) enum CallError {
@@ -30,6 +32,8 @@ struct Response {
 #[derive(Deserialize)]
 struct ErrorObject {
     message: String,
+    #[serde(default)]
+    data: Value,
 }
 
 #[derive(Clone, Debug)]
@@ -58,7 +62,9 @@ impl Client {
             .await
             .map_err(|_| unreachable(&"timed out"))?;
         match response.map_err(|error| unreachable(&error))? {
-            Response { error: Some(error), .. } => Err(CallError::Refused(error.message)),
+            Response { error: Some(ErrorObject { message, data }), .. } => {
+                Err(CallError::Refused(data.as_str().map_or(message, String::from)))
+            }
             Response { result, .. } => serde_json::from_value(result).map_err(|error| unreachable(&error)),
         }
     }
@@ -71,8 +77,12 @@ impl Client {
             .header(header::HOST, &self.address)
             .header(header::CONTENT_TYPE, "application/json");
         let response = sender.send_request(request.body(Full::new(Bytes::from(body)))?).await?;
-        Ok(serde_json::from_slice(
-            &Limited::new(response.into_body(), MAX_RESPONSE_BYTES).collect().await?.to_bytes(),
-        )?)
+        let status = response.status();
+        let body = Limited::new(response.into_body(), MAX_RESPONSE_BYTES).collect().await?.to_bytes();
+        serde_json::from_slice(&body).map_err(|_| {
+            let words: String =
+                String::from_utf8_lossy(&body).trim().chars().take(MAX_QUOTED_CHARACTERS).collect();
+            format!("HTTP {status}: {words:?}").into()
+        })
     }
 }

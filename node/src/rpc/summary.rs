@@ -1,8 +1,12 @@
-//! `baton_summary`: where a node and its finalized chain stand.
+//! `baton_*`: where a node and its chain stand.
 
-use super::{Context, RpcResult, failed};
+use super::{
+    Context, RpcResult, failed,
+    methods::{READ, Registered, Registry},
+};
 use baton_primitives::{BlockNumber, Hash, ParaId};
 use baton_runtime::{AccountId, DisputeCounts, query};
+use baton_store::Overlay;
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -29,11 +33,52 @@ pub(crate) struct ParaProgress {
     pub(crate) approved: u64,
 }
 
+/// The part of a summary that depends on the runtime.
+pub(super) struct ChainTotals {
+    pub(super) paras: Vec<ParaProgress>,
+    pub(super) disputes: DisputeCounts,
+    pub(super) slashed: Vec<AccountId>,
+}
+
+pub(super) fn register(methods: &mut Registry) -> Registered {
+    methods.job(&["baton_summary"], READ, |it, _| it.summary())?;
+    methods.job(&["baton_chain"], READ, |it, params| {
+        query::summary(&it.built_in_state(params.sequence().optional_next()?)?).map_err(failed)
+    })?;
+    methods.job(&["baton_account"], READ, |it, params| {
+        let mut params = params.sequence();
+        let account = params.next()?;
+        query::account(&it.built_in_state(params.optional_next()?)?, &account).map_err(failed)
+    })?;
+    methods.job(&["baton_nextConfiguration"], READ, |it, params| {
+        query::next_configuration(&it.built_in_state(params.sequence().optional_next()?)?).map_err(failed)
+    })
+}
+
 impl Context {
+    fn built_in_state(&self, at: Option<Hash>) -> RpcResult<Overlay> {
+        match self.chain.wasm {
+            Some(_) => Err(failed("this needs the built-in runtime, and the node runs a Wasm runtime")),
+            None => self.chain.state_or_best(at),
+        }
+    }
+
+    fn totals(&self, state: &Overlay) -> RpcResult<ChainTotals> {
+        if self.chain.wasm.is_some() {
+            return self.tallied_totals(state);
+        }
+        let chain = query::summary(state).map_err(failed)?;
+        let paras = chain.paras.iter();
+        let paras =
+            paras.map(|it| ParaProgress { id: it.id, backed: it.backed, included: it.included, approved: 0 });
+        let slashed = chain.slashed.iter().map(|slash| slash.account).collect();
+        Ok(ChainTotals { paras: paras.collect(), disputes: chain.disputes, slashed })
+    }
+
     pub(super) fn summary(&self) -> RpcResult<NodeSummary> {
         let metric = |name, labels: &[(&str, &str)]| self.wiring.edges().metrics.value(name, labels) as u64;
-        let finalized = self.chain.blocks.finalized().map_err(failed)?.unwrap_or_default();
-        let chain = query::summary(&self.chain.state(&finalized.hash)?).map_err(failed)?;
+        let finalized = self.chain.finalized()?;
+        let chain = self.totals(&self.chain.state(&finalized.hash)?)?;
         let paras = chain.paras.iter().map(|para| {
             let earlier =
                 self.included_at_start.iter().find(|it| it.id == para.id).map_or(0, |it| it.included);
@@ -47,7 +92,7 @@ impl Context {
             }
         });
         Ok(NodeSummary {
-            best: self.chain.blocks.best().map_err(failed)?.unwrap_or_default().number,
+            best: self.chain.best()?.number,
             finalized: finalized.number,
             finalized_hash: finalized.hash,
             authored: metric("baton_babe_blocks_authored_total", &[]),
@@ -55,7 +100,7 @@ impl Context {
             peers: metric("substrate_sub_libp2p_peers_count", &[]),
             paras: paras.collect(),
             disputes: chain.disputes,
-            slashed: chain.slashed.iter().map(|slash| slash.account).collect(),
+            slashed: chain.slashed,
         })
     }
 }

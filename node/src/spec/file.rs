@@ -1,12 +1,19 @@
 //! The JSON form of a chain spec.
 
-use super::{ChainSpec, ChainType, GenesisSource, SpecError};
+use super::{
+    ChainSpec, ChainType, FastClock, GenesisSource, SpecError,
+    substrate::{self, RawGenesis},
+};
 use baton_erasure::Code;
 use baton_primitives::text;
 use serde::{Deserialize, Serialize};
-use std::path::Path;
+use serde_json::{Map, Value};
+use std::{io::Read, ops::RangeInclusive, path::Path};
 
 const FORMAT_VERSION: u32 = 1;
+/// Published specs have a few megabytes, and a device such as `/dev/zero` has no end.
+const MAX_FILE_BYTES: u64 = 1024 * 1024 * 1024;
+const CLOCK_SLOT_MS: RangeInclusive<u64> = 100..=60_000;
 
 /// Read first, so that a newer file is refused for its version and not for some key that it has.
 #[derive(Deserialize)]
@@ -27,6 +34,10 @@ struct File {
     boot_nodes: Vec<String>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     erasure_code: Option<Code>,
+    #[serde(default, skip_serializing_if = "Map::is_empty")]
+    properties: Map<String, Value>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    clock: Option<FastClock>,
     genesis: FileGenesis,
 }
 
@@ -34,6 +45,17 @@ struct File {
 #[serde(rename_all = "camelCase")]
 enum FileGenesis {
     BuiltIn(Box<baton_runtime::Genesis>),
+    Raw(RawGenesis),
+}
+
+pub(super) fn read_bounded(path: &Path) -> Result<Vec<u8>, SpecError> {
+    let mut bytes = Vec::new();
+    let read =
+        std::fs::File::open(path).and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes));
+    match read.map_err(SpecError::new)? as u64 {
+        ..=MAX_FILE_BYTES => Ok(bytes),
+        _ => Err(SpecError::new("it is larger than 1 GiB")),
+    }
 }
 
 impl ChainSpec {
@@ -41,10 +63,10 @@ impl ChainSpec {
     pub fn read(path: &Path) -> Result<Self, SpecError> {
         let in_file =
             |error: &dyn std::fmt::Display| SpecError(format!("chain spec {}: {error}", path.display()));
-        Self::parse(&std::fs::read(path).map_err(|error| in_file(&error))?).map_err(|error| in_file(&error))
+        Self::parse(&read_bounded(path).map_err(|error| in_file(&error))?).map_err(|error| in_file(&error))
     }
 
-    /// Reads JSON in any Unicode encoding.
+    /// Reads Baton's form or Substrate's raw one, in any Unicode encoding.
     pub fn parse(file: &[u8]) -> Result<Self, SpecError> {
         let text = text::decode_file(file).map_err(SpecError::new)?;
         let Version { format_version } = serde_json::from_str(&text).map_err(SpecError::new)?;
@@ -53,22 +75,47 @@ impl ChainSpec {
                 "it has format version {newer}, which is newer than this release reads"
             )));
         }
+        if format_version.is_none() {
+            return substrate::parse(&text);
+        }
         let file: File = serde_json::from_str(&text).map_err(SpecError::new)?;
+        if let Some(clock) = file.clock {
+            if file.chain_type != ChainType::Development {
+                return Err(SpecError::new(
+                    "clock: only a chain whose chainType is Development may have one",
+                ));
+            }
+            if !CLOCK_SLOT_MS.contains(&clock.slot_ms.get()) {
+                let (least, most) = CLOCK_SLOT_MS.into_inner();
+                return Err(SpecError(format!("clock.slotMs: use {least} to {most}")));
+            }
+        }
         let bootnodes = file.boot_nodes.iter().map(|bootnode| bootnode.parse()).collect::<Result<_, _>>();
-        let FileGenesis::BuiltIn(genesis) = file.genesis;
-        genesis.validate().map_err(|error| SpecError(format!("genesis.builtIn.{error}")))?;
+        let genesis = match file.genesis {
+            FileGenesis::BuiltIn(genesis) => {
+                genesis.validate().map_err(|error| SpecError(format!("genesis.builtIn.{error}")))?;
+                GenesisSource::BuiltIn(genesis)
+            }
+            FileGenesis::Raw(raw) => raw.into_source()?,
+        };
         Ok(Self {
             name: file.name.trim().into(),
             id: checked_id(&file.id)?,
             chain_type: file.chain_type,
             bootnodes: bootnodes.map_err(|error| SpecError(format!("bootNodes: {error}")))?,
             erasure_code: file.erasure_code,
-            genesis: GenesisSource::BuiltIn(genesis),
+            properties: file.properties,
+            clock: file.clock,
+            unsupported: Vec::new(),
+            genesis,
         })
     }
 
     pub fn to_json(&self) -> String {
-        let GenesisSource::BuiltIn(genesis) = self.genesis.clone();
+        let genesis = match &self.genesis {
+            GenesisSource::BuiltIn(genesis) => FileGenesis::BuiltIn(genesis.clone()),
+            GenesisSource::Raw(state) => FileGenesis::Raw(RawGenesis::of(state)),
+        };
         let file = File {
             format_version: FORMAT_VERSION,
             name: self.name.clone(),
@@ -76,7 +123,9 @@ impl ChainSpec {
             chain_type: self.chain_type,
             boot_nodes: self.bootnodes.iter().map(ToString::to_string).collect(),
             erasure_code: self.erasure_code,
-            genesis: FileGenesis::BuiltIn(genesis),
+            properties: self.properties.clone(),
+            clock: self.clock,
+            genesis,
         };
         serde_json::to_string_pretty(&file).expect("a spec has only types that JSON has") + "\n"
     }

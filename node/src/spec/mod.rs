@@ -1,17 +1,23 @@
 //! Chain specs: the file that tells a node which chain it is on.
 
 mod file;
+mod substrate;
+mod wasm;
 
 pub(crate) use file::checked_id;
+pub use wasm::RelayCode;
 
 use crate::Parachain;
 use baton_chain::{Genesis, GenesisState};
 use baton_erasure::{Code, Coder};
+use baton_executor::relay::WasmRuntime;
 use baton_network_bridge::Bootnode;
-use baton_primitives::{Hash, runtime::Runtime};
+use baton_orchestrator::SystemTime;
+use baton_primitives::{Hash, Header, runtime::Runtime};
 use baton_runtime::{BuiltIn, ParaGenesis};
 use serde::{Deserialize, Serialize};
-use std::{sync::Arc, time::Duration};
+use std::{path::Path, sync::Arc, time::Duration};
+use wasm::FastClock;
 
 /// Under this key the genesis state names the erasure code, so that nodes which disagree on it have different chains.
 const ERASURE_CODE_KEY: &[u8] = b":erasure_code";
@@ -39,6 +45,8 @@ pub(crate) enum ChainType {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum GenesisSource {
     BuiltIn(Box<baton_runtime::Genesis>),
+    /// The state of a Wasm runtime, with its code.
+    Raw(Arc<GenesisState>),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -50,6 +58,11 @@ pub struct ChainSpec {
     pub(crate) bootnodes: Vec<Bootnode>,
     /// `None` picks the faster code for the size of the validator set.
     pub(crate) erasure_code: Option<Code>,
+    /// For wallets, such as the token's symbol.
+    pub(crate) properties: serde_json::Map<String, serde_json::Value>,
+    clock: Option<FastClock>,
+    /// The fields of a published spec that keep Baton from running it.
+    unsupported: Vec<&'static str>,
     pub(crate) genesis: GenesisSource,
 }
 
@@ -67,19 +80,26 @@ impl ChainSpec {
     }
 
     fn built_in(genesis: baton_runtime::Genesis) -> Self {
+        Self::on(GenesisSource::BuiltIn(Box::new(genesis)))
+    }
+
+    fn on(genesis: GenesisSource) -> Self {
         Self {
             name: "Development".into(),
             id: "dev".into(),
             chain_type: ChainType::Development,
             bootnodes: Vec::new(),
             erasure_code: None,
-            genesis: GenesisSource::BuiltIn(Box::new(genesis)),
+            properties: Default::default(),
+            clock: None,
+            unsupported: Vec::new(),
+            genesis,
         }
     }
 
     /// The genesis of a chain on the built-in runtime, to adjust.
     pub fn built_in_genesis(&mut self) -> Option<&mut baton_runtime::Genesis> {
-        let GenesisSource::BuiltIn(genesis) = &mut self.genesis;
+        let GenesisSource::BuiltIn(genesis) = &mut self.genesis else { return None };
         Some(genesis)
     }
 
@@ -105,7 +125,33 @@ impl ChainSpec {
 
     /// Builds block 0, and all else that follows from the spec.
     pub(crate) fn load(&self) -> Result<LoadedChain, SpecError> {
-        let GenesisSource::BuiltIn(source) = &self.genesis;
+        self.load_cached(None)
+    }
+
+    /// A Wasm runtime's compiled code is kept in `cache`.
+    pub(crate) fn load_cached(&self, cache: Option<&Path>) -> Result<LoadedChain, SpecError> {
+        self.load_with(|| wasm::host(cache))
+    }
+
+    fn load_with(
+        &self,
+        host: impl FnOnce() -> Result<Arc<WasmRuntime>, SpecError>,
+    ) -> Result<LoadedChain, SpecError> {
+        match &self.genesis {
+            GenesisSource::BuiltIn(source) => self.load_built_in(source),
+            GenesisSource::Raw(state) => wasm::load(self, state, host()?),
+        }
+    }
+
+    /// Block 0, also of a chain that Baton cannot run.
+    pub(crate) fn genesis_header(&self) -> Result<Header, SpecError> {
+        match &self.genesis {
+            GenesisSource::BuiltIn(source) => Ok(self.load_built_in(source)?.genesis.header),
+            GenesisSource::Raw(state) => wasm::genesis_header(state),
+        }
+    }
+
+    fn load_built_in(&self, source: &baton_runtime::Genesis) -> Result<LoadedChain, SpecError> {
         let most_validators = source.configuration.max_validators as usize;
         let fastest =
             if most_validators <= Code::Matrix.max_validators() { Code::Matrix } else { Code::Polkadot };
@@ -124,7 +170,14 @@ impl ChainSpec {
         };
         let runtime = Arc::new(BuiltIn);
         let genesis = Genesis::build(&state, &*runtime).map_err(SpecError::new)?;
-        Ok(LoadedChain { genesis, runtime, coder: Coder::new(code), development: self.is_development() })
+        Ok(LoadedChain {
+            genesis,
+            runtime,
+            wasm: None,
+            coder: Coder::new(code),
+            development: self.is_development(),
+            clock: self.clock,
+        })
     }
 }
 
@@ -133,8 +186,11 @@ impl ChainSpec {
 pub(crate) struct LoadedChain {
     pub(crate) genesis: Genesis,
     pub(crate) runtime: Arc<dyn Runtime>,
+    /// `runtime` once more, if it is a Wasm one.
+    pub(crate) wasm: Option<Arc<WasmRuntime>>,
     pub(crate) coder: Coder,
     pub(crate) development: bool,
+    clock: Option<FastClock>,
 }
 
 impl LoadedChain {
@@ -144,5 +200,16 @@ impl LoadedChain {
 
     pub(crate) fn slot_duration(&self) -> Duration {
         Duration::from_millis(self.genesis.babe.slot_duration_ms)
+    }
+
+    /// How many times as fast as the system's clock the chain's runs.
+    pub(crate) fn clock_speed(&self) -> f64 {
+        self.clock.map_or(1.0, |clock| self.genesis.babe.slot_duration_ms as f64 / clock.slot_ms.get() as f64)
+    }
+
+    pub(crate) fn time(&self) -> SystemTime {
+        self.clock.map_or_else(SystemTime::real, |clock| {
+            SystemTime::accelerated(self.clock_speed(), clock.origin_ms)
+        })
     }
 }

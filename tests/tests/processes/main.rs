@@ -2,4 +2,6 @@
 
 mod development;
 mod faults;
+mod rpc;
 mod support;
+mod transactions;

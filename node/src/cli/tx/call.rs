@@ -1,0 +1,158 @@
+//! From the arguments of `baton tx` to a call.
+
+use crate::{
+    cli::{
+        Failure,
+        input::{hex_argument, read_file, scale_argument},
+    },
+    rpc::{Client, NodeSummary},
+};
+use baton_primitives::{
+    BlockNumber, ParaId,
+    crypto::sr25519::Pair,
+    parachain::{HeadData, ValidationCode},
+};
+use baton_runtime::{AccountId, Balance, Call, HostConfiguration};
+use clap::Subcommand;
+use serde_json::{Map, Value, json};
+use std::path::{Path, PathBuf};
+
+#[derive(Subcommand)]
+pub(super) enum Command {
+    /// Send funds
+    Transfer {
+        /// An SS58 address, a key in hex, or a development account such as //Bob
+        #[arg(value_parser = account)]
+        to: AccountId,
+        amount: Balance,
+    },
+    /// Add to the signer's stake
+    Bond { amount: Balance },
+    /// Take from the signer's stake
+    Unbond { amount: Balance },
+    /// Return unbonded funds to the balance
+    Withdraw,
+    /// Register session keys
+    SetKeys {
+        /// The answer of author_rotateKeys, as hex or @file; without it, the node at --url makes new keys
+        keys: Option<String>,
+    },
+    /// Stand for election
+    Validate,
+    /// Stop standing for election
+    Chill,
+    /// Governance: add a parachain
+    RegisterPara {
+        id: u32,
+        /// Wasm, compressed Wasm, WAT or hex
+        #[arg(long, value_name = "FILE")]
+        code: PathBuf,
+        /// The genesis head, as hex or @file
+        #[arg(long, value_name = "HEX")]
+        head: String,
+    },
+    /// Governance: replace a parachain's code
+    UpgradeCode {
+        id: u32,
+        #[arg(long, value_name = "FILE")]
+        code: PathBuf,
+    },
+    /// Governance: replace a parachain's head
+    SetParaHead {
+        id: u32,
+        #[arg(long, value_name = "HEX")]
+        head: String,
+    },
+    /// Governance: change settings from the next session on
+    SetConfig {
+        /// Such as needed_approvals=5
+        #[arg(required = true, value_name = "NAME=VALUE")]
+        settings: Vec<String>,
+    },
+    /// Governance: let parachains go on after an invalid candidate was finalized
+    Unfreeze,
+    /// Governance: make the session's validators the GRANDPA voters, without waiting for finality
+    ForceGrandpaChange {
+        #[arg(long, value_name = "BLOCKS", default_value_t = 10)]
+        delay: BlockNumber,
+        /// [default: the node's]
+        #[arg(long, value_name = "NUMBER")]
+        last_finalized: Option<BlockNumber>,
+    },
+    /// Governance: end the candidacy of a validator that is gone
+    ForceChill {
+        #[arg(value_parser = account)]
+        account: AccountId,
+    },
+    /// Governance: declare the blocks up to this one approved, unchecked
+    ForceApprove { up_to: BlockNumber },
+}
+
+fn account(text: &str) -> Result<AccountId, String> {
+    if text.starts_with("//") {
+        return text
+            .parse()
+            .map(|uri| Pair::from_uri(&uri).public().into())
+            .map_err(|error| format!("{error}"));
+    }
+    text.parse().map_err(|error| format!("{error}"))
+}
+
+fn code_in(path: &Path) -> Result<ValidationCode, Failure> {
+    baton_executor::load_code(&read_file(path)?).map_err(|error| Failure::with(path.display(), error))
+}
+
+fn head_in(argument: &str) -> Result<HeadData, Failure> {
+    Ok(HeadData(hex_argument("--head", argument)?.into()))
+}
+
+fn changed(mut fields: Map<String, Value>, settings: &[String]) -> Result<HostConfiguration, Failure> {
+    let mut configuration = HostConfiguration::default();
+    for setting in settings {
+        let mistake = |reason: &dyn std::fmt::Display| Failure::with(format_args!("{setting:?}"), reason);
+        let pair = setting.split_once('=').and_then(|(name, value)| Some((name, value.parse().ok()?)));
+        let (name, value) = pair.ok_or_else(|| mistake(&"write NAME=VALUE, with a number, true or false"))?;
+        fields.insert(name.trim().replace('-', "_"), value);
+        configuration = serde_json::from_value(fields.clone().into()).map_err(|error| mistake(&error))?;
+    }
+    Ok(configuration)
+}
+
+impl Command {
+    pub(super) async fn build(self, node: &Client) -> Result<Call, Failure> {
+        Ok(match self {
+            Self::Transfer { to, amount } => Call::Transfer { to, amount },
+            Self::Bond { amount } => Call::Bond { amount },
+            Self::Unbond { amount } => Call::Unbond { amount },
+            Self::Withdraw => Call::Withdraw,
+            Self::SetKeys { keys } => {
+                let keys = match keys {
+                    Some(keys) => keys,
+                    None => node.call("author_rotateKeys", json!([])).await?,
+                };
+                Call::SetSessionKeys { keys: scale_argument("the session keys", &keys)? }
+            }
+            Self::Validate => Call::Validate,
+            Self::Chill => Call::Chill,
+            Self::RegisterPara { id, code, head } => {
+                Call::RegisterPara { id: ParaId(id), code: code_in(&code)?, head: head_in(&head)? }
+            }
+            Self::UpgradeCode { id, code } => Call::UpgradeCode { id: ParaId(id), code: code_in(&code)? },
+            Self::SetParaHead { id, head } => Call::SetParaHead { id: ParaId(id), head: head_in(&head)? },
+            Self::SetConfig { settings } => {
+                let next = node.call("baton_nextConfiguration", json!([])).await?;
+                Call::SetConfiguration { configuration: Box::new(changed(next, &settings)?) }
+            }
+            Self::Unfreeze => Call::Unfreeze,
+            Self::ForceGrandpaChange { delay, last_finalized } => {
+                let last_finalized = match last_finalized {
+                    Some(number) => number,
+                    None => node.call::<NodeSummary>("baton_summary", json!([])).await?.finalized,
+                };
+                Call::ForceGrandpaChange { delay, last_finalized }
+            }
+            Self::ForceChill { account } => Call::ForceChill { account },
+            Self::ForceApprove { up_to } => Call::ForceApprove { up_to },
+        })
+    }
+}
