@@ -34,8 +34,10 @@ fn tiny_queues() {
     });
 }
 
+type Start = Box<dyn FnOnce(&mut Context<Starter>)>;
+
 /// Does something at its start, and nothing after.
-struct Starter(Option<Box<dyn FnOnce(&mut Context<Self>)>>);
+struct Starter(Option<Start>);
 
 impl Actor for Starter {
     type Context = Context<Self>;
@@ -96,7 +98,9 @@ fn hung_subsystem_on_a_thread_ends_the_node() {
     let held = release.clone();
     let blocker = move |_: &_| {
         let held = held.clone();
-        Starter(Some(Box::new(move |_| drop(held.wait()))))
+        Starter(Some(Box::new(move |_| {
+            held.wait();
+        })))
     };
     let overseer = Overseer::builder(config, edges.clone())
         .with::<PoolMessage, _>(OnFailure::Restart, blocker)
