@@ -85,8 +85,10 @@ fn validators_seated_together_stay_alone_in_their_group() {
         assert!(genesis.seat_together(&[7]).is_err() && genesis.seat_together(&[1, 5]).is_err());
     });
     let mut seen = std::collections::BTreeSet::new();
-    for _ in 0..5 {
-        let groups = chain.groups();
+    for session in 0..5 {
+        let mut groups = chain.groups();
+        // Each session starts the groups one core further on.
+        groups.rotate_right(session % 3);
         assert_eq!((groups.len(), &groups[0]), (3, &vec![5, 6]));
         seen.insert(groups);
         chain.next_session();
