@@ -23,7 +23,10 @@ const REMEMBERED_FORGERIES: usize = 16;
 pub(crate) fn back_invalid() -> Changes {
     let forge = |receipt: &mut CommittedReceipt, _: &AvailableData, _: &Session| {
         let head = &mut receipt.commitments.head_data;
-        head.0 = head.0.iter().map(|byte| !byte).chain(head.0.is_empty().then_some(0)).collect();
+        // The front usually holds the block number, and a wild one sends a collator on a long replay.
+        let (front, back) = head.0.split_at(head.0.len() / 2);
+        let spoiled = back.iter().map(|byte| !byte).chain(back.is_empty().then_some(0));
+        head.0 = front.iter().copied().chain(spoiled).collect();
         receipt.descriptor.para_head = head.hash();
         Some(())
     };
