@@ -300,6 +300,7 @@ impl DisputeCoordinator {
         let is_milestone = concludes || (now.active && !before.active) || (now.lost && !before.lost);
         if is_milestone && dispute.facts.seen == Seen::Included {
             self.collect_approvals(subject, ctx);
+            self.find_backers(subject, ctx);
         }
         self.queue.set(subject, self.rank(subject));
         self.post_vote(subject);

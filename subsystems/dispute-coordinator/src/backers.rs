@@ -1,7 +1,8 @@
 //! Finds the backers' votes for an included candidate whose backing block was never signalled to us.
 //!
 //! A node that syncs can pass over that block. Without an opposing vote it could not send its own, and the others
-//! would take it for a no-show and might finalize the candidate.
+//! would take it for a no-show and might finalize the candidate. And a dispute message names only one
+//! backer, so as an author it would let the others go unpunished.
 
 use crate::{
     DisputeCoordinator,
@@ -21,7 +22,8 @@ impl DisputeCoordinator {
     /// Approval voting repeats its finding, and so this search, for as long as the candidate matters.
     pub(crate) fn find_backers(&self, subject: Subject, ctx: &mut Context<Self>) -> Option<()> {
         let dispute = self.book.disputes.get(&subject)?;
-        if dispute.valid.values().any(|vote| vote.statement.is_backing()) {
+        let (_, sighted_backers) = self.sighting(&subject);
+        if !sighted_backers.is_empty() {
             return None;
         }
         let relay_parent = dispute.facts.receipt.as_ref()?.descriptor.relay_parent;
