@@ -13,5 +13,5 @@ pub use disk::{
     Batch, Blobs, Database, Directory, Disk, DiskError, Files, MemoryDatabase, MemoryFiles, SledDatabase,
     Table,
 };
-pub use record::{Duty, RecordError, Refusal, SigningRecord};
+pub use record::{Duty, RecordCopy, RecordError, Refusal, SigningRecord};
 pub use state::{Overlay, StateChanges, StateStore, StateWriter};

@@ -10,6 +10,7 @@ use std::{
     collections::BTreeSet,
     ffi::OsString,
     fs::{self, File},
+    panic::{self, AssertUnwindSafe},
     path::{Path, PathBuf},
 };
 
@@ -38,8 +39,23 @@ impl SledDatabase {
         fs::create_dir_all(path)?;
         check_room(path)?;
         let config = sled::Config::new().path(path).cache_capacity(CACHE_BYTES).mode(sled::Mode::LowSpace);
-        Ok(Self { db: config.open()?, path: path.into(), synced_pages: Mutex::default() })
+        Ok(Self {
+            db: unless_panicking(|| config.open())?,
+            path: path.into(),
+            synced_pages: Mutex::default(),
+        })
     }
+
+    /// Reads every entry, which verifies sled's checksums, and returns how many there are.
+    pub fn verify(&self) -> Result<usize, DiskError> {
+        unless_panicking(|| self.db.iter().try_fold(0, |count, entry| entry.map(|_| count + 1)))
+    }
+}
+
+/// sled meets some kinds of damage with a panic.
+fn unless_panicking<T>(read: impl FnOnce() -> sled::Result<T>) -> Result<T, DiskError> {
+    let result = panic::catch_unwind(AssertUnwindSafe(read));
+    Ok(result.map_err(|_| DiskError::Corrupt("sled cannot make sense of its files".into()))??)
 }
 
 fn check_room(path: &Path) -> Result<(), DiskError> {

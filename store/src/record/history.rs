@@ -12,6 +12,8 @@ use std::{collections::BTreeMap, fmt};
 const KEPT_ENTRIES: usize = 2048;
 /// Disputes are dropped by age rather than by number, since one session may have many.
 const KEPT_DISPUTE_SESSIONS: u64 = 32;
+/// Stands for a duty that two merged records signed differently. Nothing that is ever signed equals it.
+const CONTESTED: &[u8] = b"contested";
 
 /// An occasion on which a key may sign only one thing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Encode, Decode)]
@@ -123,6 +125,23 @@ impl History {
         }
     }
 
+    /// A history that allows only what both allow.
+    pub(super) fn merged_with(&self, other: &Self) -> Self {
+        let reconcile = |entry: Entry, other: &Self| match &entry {
+            &Entry::Signed { key, duty, ref content } => match other.signed(key, duty) {
+                Some(theirs) if theirs != content => {
+                    Some(Entry::Signed { key, duty, content: CONTESTED.into() })
+                }
+                // An entry would let it be signed again, and the other's reason to refuse carries over.
+                None if other.is_too_old(key, duty) => None,
+                _ => Some(entry),
+            },
+            Entry::Dropped { .. } => Some(entry),
+        };
+        let ours = self.entries().filter_map(|entry| reconcile(entry, other));
+        ours.chain(other.entries().filter_map(|entry| reconcile(entry, self))).collect()
+    }
+
     pub(super) fn entries(&self) -> impl Iterator<Item = Entry> {
         self.0.iter().flat_map(|(&(key, kind), lane)| {
             let signed = lane.signed.iter().map(move |(&(_, duty), content)| Entry::Signed {
@@ -132,5 +151,13 @@ impl History {
             });
             lane.dropped.map(|age| Entry::Dropped { key, kind, age }).into_iter().chain(signed)
         })
+    }
+}
+
+impl FromIterator<Entry> for History {
+    fn from_iter<I: IntoIterator<Item = Entry>>(entries: I) -> Self {
+        let mut history = Self::default();
+        entries.into_iter().for_each(|entry| history.insert(entry));
+        history
     }
 }

@@ -6,8 +6,10 @@
 
 mod file;
 mod history;
+mod transfer;
 
 pub use history::Duty;
+pub use transfer::RecordCopy;
 
 use crate::{DiskError, Files, MemoryFiles};
 use baton_primitives::Hash;
@@ -47,6 +49,8 @@ pub enum RecordError {
     Newer(u32),
     #[error("the signing record belongs to the chain with genesis {0}")]
     OtherChain(Hash),
+    #[error("it is not an export of a signing record")]
+    NotAnExport,
     #[error(transparent)]
     Disk(#[from] DiskError),
 }
@@ -78,10 +82,8 @@ pub struct SigningRecord(Arc<Mutex<Inner>>);
 impl SigningRecord {
     /// Opens or creates the record of the chain with this genesis hash.
     pub fn open(files: Arc<dyn Files>, genesis: Hash) -> Result<Self, RecordError> {
-        let mut history = History::default();
-        if let Some(bytes) = files.read(FILE_NAME)? {
-            file::decode(&bytes, genesis)?.into_iter().for_each(|entry| history.insert(entry));
-        }
+        let entries = files.read(FILE_NAME)?.map(|bytes| file::decode(&bytes, genesis)).transpose()?;
+        let history = entries.into_iter().flatten().collect();
         let mut inner = Inner { files, genesis, history, appends: 0, listening: false, stopped: None };
         // This also cuts off a torn last entry, so that the next append starts on a boundary.
         inner.compact()?;

@@ -4,3 +4,4 @@ mod disk;
 mod overlay;
 mod pruning;
 mod record;
+mod transfer;
