@@ -5,7 +5,12 @@ use crate::{
     bus::bus,
     wire::{GetCatchUp, GrandpaVote, VoterStatus},
 };
-use baton_primitives::{Extrinsic, Hash, runtime::Offence};
+use baton_primitives::{
+    BlockId, Extrinsic, Hash,
+    crypto::ed25519,
+    grandpa::{RoundNumber, SetId, VoteKind},
+    runtime::Offence,
+};
 
 #[derive(Debug)]
 #[non_exhaustive]
@@ -24,6 +29,29 @@ pub enum GrandpaMessage {
     Votes(Vec<Received<GrandpaVote>>),
     Status(Received<VoterStatus>),
     CatchUpRequest(Incoming<GetCatchUp>),
+    /// What the current round waits for; `None` before the first.
+    Outlook(Reply<Option<RoundOutlook>>),
+}
+
+#[derive(Clone, Debug)]
+pub struct RoundOutlook {
+    pub set: SetId,
+    pub round: RoundNumber,
+    /// Prevotes until they have a supermajority, then precommits.
+    pub step: VoteKind,
+    /// Whether anyone has voted in the round.
+    pub begun: bool,
+    /// The voters whose vote of this step is missing, or is for a block that we lack.
+    pub silent: Vec<ed25519::Public>,
+    pub holdup: Option<Holdup>,
+}
+
+/// The first block of the best chain that may not be voted for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Holdup {
+    Unapproved(BlockId),
+    Disputed(BlockId),
 }
 
 bus!(GrandpaMessage, "grandpa-voter", Replace: MoreVotable, Drop: Votes | Status | CatchUpRequest);

@@ -6,7 +6,7 @@ use crate::{
     wire::{Advertisement, ApprovalGossip, GetCollation, SendDispute, SignedStatement},
 };
 use baton_primitives::{
-    BlockId, CoreIndex, Hash, SessionIndex,
+    BlockId, CoreIndex, Hash, ParaId, SessionIndex, ValidatorIndex,
     parachain::{
         AvailableData, BackedCandidate, CandidateHash, CandidateReceipt, DisputeStatementSet, DisputeVote,
         ValidationCode,
@@ -98,6 +98,22 @@ pub enum ApprovalMessage {
         candidate: CandidateHash,
         reply: Reply<Vec<DisputeVote>>,
     },
+    /// The candidates of a block that are not approved yet.
+    Unapproved {
+        block: Hash,
+        reply: Reply<Vec<UnapprovedCandidate>>,
+    },
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct UnapprovedCandidate {
+    pub candidate: CandidateHash,
+    pub para: ParaId,
+    pub approvals: usize,
+    /// Without no-shows, this many are enough.
+    pub needed: usize,
+    /// Checkers that have announced themselves and not approved.
+    pub silent: Vec<ValidatorIndex>,
 }
 
 bus!(ApprovalMessage, "approval-voting", Drop: Gossip);

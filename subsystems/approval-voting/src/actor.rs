@@ -250,6 +250,7 @@ impl Handler<ApprovalMessage> for ApprovalVoting {
         match message {
             ApprovalMessage::Gossip(messages) => self.on_gossip(messages, ctx),
             ApprovalMessage::ApprovedPrefix { chain, reply } => reply.send(self.approved_prefix(&chain)),
+            ApprovalMessage::Unapproved { block, reply } => reply.send(self.ledger.unapproved_in(&block)),
             ApprovalMessage::Votes { candidate, reply } => {
                 reply.send(self.ledger.candidates.get(&candidate).map(|it| it.votes()).unwrap_or_default());
             }

@@ -2,7 +2,7 @@
 
 use crate::tranches::{Checkers, Progress, Quorum, Timetable};
 use baton_messages::{
-    RelayBlock,
+    RelayBlock, UnapprovedCandidate,
     wire::{Approval, AssignmentKind},
 };
 use baton_primitives::{
@@ -257,6 +257,21 @@ impl Ledger {
 
     pub(crate) fn is_approved(&self, block: &Hash) -> bool {
         self.blocks.get(block).is_some_and(|known| known.unapproved == 0 || self.forced.contains(block))
+    }
+
+    pub(crate) fn unapproved_in(&self, block: &Hash) -> Vec<UnapprovedCandidate> {
+        let inclusions = self.blocks.get(block).into_iter().flat_map(|block| &block.inclusions);
+        let describe = |inclusion: &Inclusion| {
+            let candidate = self.candidates.get(&inclusion.candidate)?;
+            Some(UnapprovedCandidate {
+                candidate: inclusion.candidate,
+                para: candidate.receipt.descriptor.para_id,
+                approvals: inclusion.checkers.approvals(),
+                needed: candidate.needed_approvals.min(candidate.quorum().non_backers),
+                silent: inclusion.checkers.silent(),
+            })
+        };
+        inclusions.filter(|inclusion| !inclusion.approved).filter_map(describe).collect()
     }
 
     /// Counts a verified assignment, and returns the candidates that it makes its validator a checker of.

@@ -99,6 +99,15 @@ impl Checkers {
         Some(self.tranches.get(self.tranche_of.get(&validator)?)?.get(&validator)?.approved)
     }
 
+    pub(crate) fn approvals(&self) -> usize {
+        self.approvals
+    }
+
+    /// Those that have announced an assignment and not approved.
+    pub(crate) fn silent(&self) -> Vec<ValidatorIndex> {
+        self.tranche_of.keys().copied().filter(|checker| self.has_approved(*checker) == Some(false)).collect()
+    }
+
     pub(crate) fn approve(&mut self, validator: ValidatorIndex) {
         let members = self.tranche_of.get(&validator).and_then(|tranche| self.tranches.get_mut(tranche));
         if let Some(checker) =

@@ -226,6 +226,7 @@ impl Handler<GrandpaMessage> for GrandpaVoter {
             GrandpaMessage::Status(Received { peer, message }) => {
                 self.peer_rounds.insert(peer, message);
             }
+            GrandpaMessage::Outlook(reply) => reply.send(self.outlook()),
             GrandpaMessage::CatchUpRequest(incoming) => {
                 let voter = self.voter.as_ref().filter(|voter| voter.set == incoming.request.set);
                 incoming.respond(&voter.and_then(Voter::completed_round));

@@ -3,7 +3,7 @@
 use crate::{Buses, GrandpaVoter, voter::Due};
 use actix::Context;
 use baton_messages::{
-    ApprovalMessage, ChainMessage, DisputeMessage, NetworkMessage,
+    ApprovalMessage, ChainMessage, DisputeMessage, Holdup, NetworkMessage,
     wire::{Gossip, GrandpaVote},
 };
 use baton_orchestrator::Detach;
@@ -25,6 +25,8 @@ pub(crate) struct Search {
     stale: bool,
     /// The last answer said to wait, before others began to vote.
     unpressed: bool,
+    /// Where the last answer ended, for the operator.
+    pub(crate) holdup: Option<Holdup>,
 }
 
 impl Search {
@@ -38,6 +40,7 @@ struct Votable {
     target: BlockId,
     unapproved: usize,
     disputed: usize,
+    holdup: Option<Holdup>,
 }
 
 /// A neighbour that does not answer clears nothing.
@@ -47,24 +50,29 @@ async fn find_votable(buses: Buses, set: SetId, base: BlockId, patience: Duratio
         .ask(patience, |reply| ChainMessage::VotingChain { set, base, reply })
         .await
         .unwrap_or_default();
-    let known = chain.len();
+    let (known, mut holdup) = (chain.len(), None);
     if !chain.is_empty() {
         let approved = buses
             .approvals
             .ask(patience, |reply| ApprovalMessage::ApprovedPrefix { chain: chain.clone(), reply });
-        chain.truncate(approved.await.unwrap_or(0));
+        let approved = approved.await.unwrap_or(0);
+        holdup = chain.get(approved).copied().map(Holdup::Unapproved);
+        chain.truncate(approved);
     }
     let approved = chain.len();
     if !chain.is_empty() {
         let undisputed = buses
             .disputes
             .ask(patience, |reply| DisputeMessage::UndisputedPrefix { chain: chain.clone(), reply });
-        chain.truncate(undisputed.await.unwrap_or(0));
+        let undisputed = undisputed.await.unwrap_or(0);
+        holdup = chain.get(undisputed).copied().map(Holdup::Disputed).or(holdup);
+        chain.truncate(undisputed);
     }
     Votable {
         target: chain.last().copied().unwrap_or(base),
         unapproved: known - approved,
         disputed: approved - chain.len(),
+        holdup,
     }
 }
 
@@ -122,12 +130,12 @@ impl GrandpaVoter {
         if self.search.running || !(self.search.stale || newly_pressed) {
             return;
         }
-        self.search = Search { running: true, stale: false, unpressed: false };
+        self.search = Search { running: true, stale: false, unpressed: false, ..self.search };
         let (set, round) = (voter.set, voter.number);
         ctx.detach(
             find_votable(self.buses.clone(), set, base, self.slot_duration),
             move |actor, votable, ctx| {
-                actor.search.running = false;
+                (actor.search.running, actor.search.holdup) = (false, votable.holdup);
                 actor.metrics.approval_lag.set(votable.unapproved as i64);
                 actor.metrics.dispute_lag.set(votable.disputed as i64);
                 let (now, still_valid) = (actor.edges.clock.uptime(), actor.floor() == base);

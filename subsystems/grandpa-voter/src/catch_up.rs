@@ -34,6 +34,7 @@ impl GrandpaVoter {
     pub(crate) fn begin_round(&mut self) {
         let Some(voter) = &self.voter else { return };
         let (set, topics) = (voter.set, voter.topics());
+        self.metrics.duties.inc_by(self.our_key().is_some().into());
         let fresh: Vec<_> = topics.iter().copied().filter(|topic| !self.joined.contains(topic)).collect();
         for topic in std::mem::replace(&mut self.joined, topics)
             .into_iter()

@@ -15,6 +15,7 @@ mod casting;
 mod catch_up;
 mod graph;
 mod metrics;
+mod outlook;
 mod round;
 mod voter;
 

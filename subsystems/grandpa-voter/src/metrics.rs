@@ -3,6 +3,7 @@ use prometheus::{IntCounter, IntGauge};
 
 pub(crate) struct Metrics {
     pub(crate) round: IntGauge,
+    pub(crate) duties: IntCounter,
     pub(crate) prevotes: IntCounter,
     pub(crate) precommits: IntCounter,
     pub(crate) equivocations: IntCounter,
@@ -15,6 +16,7 @@ impl Metrics {
     pub(crate) fn new(registry: &Registry) -> Self {
         Self {
             round: registry.gauge("substrate_finality_grandpa_round", "The highest completed GRANDPA round"),
+            duties: registry.counter("baton_grandpa_duties_total", "Rounds that we entered as a voter"),
             prevotes: registry.counter("substrate_finality_grandpa_prevotes_total", "Prevotes that we cast"),
             precommits: registry
                 .counter("substrate_finality_grandpa_precommits_total", "Precommits that we cast"),
