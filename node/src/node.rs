@@ -191,8 +191,7 @@ impl Node {
                 .number,
         };
         let mut supervision = baton_orchestrator::Config::new(Placement::Threads);
-        // A faster clock makes no computer faster.
-        supervision.hang_timeout = supervision.hang_timeout.mul_f64(chain.clock_speed());
+        supervision.hang_timeout = edges.clock.real(supervision.hang_timeout);
         let changes = config
             .misbehaviours
             .iter()

@@ -67,7 +67,6 @@ pub(crate) struct ChainAccess {
     /// `None` on the built-in runtime.
     wasm: Option<Arc<WasmRuntime>>,
     slot_duration: Duration,
-    clock_speed: f64,
 }
 
 impl ChainAccess {
@@ -78,7 +77,6 @@ impl ChainAccess {
             runtime: chain.runtime.clone(),
             wasm: chain.wasm.clone(),
             slot_duration: chain.slot_duration(),
-            clock_speed: chain.clock_speed(),
         }
     }
 
@@ -122,7 +120,7 @@ struct Context {
 
 impl Context {
     async fn ask<M: Bus, T: Send + 'static>(&self, question: impl FnOnce(Reply<T>) -> M) -> RpcResult<T> {
-        let answer = self.wiring.sender().ask(PATIENCE.mul_f64(self.chain.clock_speed), question);
+        let answer = self.wiring.sender().ask(self.wiring.edges().clock.real(PATIENCE), question);
         answer.await.map_err(failed)
     }
 }

@@ -203,7 +203,7 @@ impl LoadedChain {
     }
 
     /// How many times as fast as the system's clock the chain's runs.
-    pub(crate) fn clock_speed(&self) -> f64 {
+    fn clock_speed(&self) -> f64 {
         self.clock.map_or(1.0, |clock| self.genesis.babe.slot_duration_ms as f64 / clock.slot_ms.get() as f64)
     }
 

@@ -13,6 +13,11 @@ pub trait TimeSource: Send + Sync + 'static {
     fn uptime(&self) -> Duration;
 
     fn sleep(&self, duration: Duration) -> BoxFuture<'static, ()>;
+
+    /// How many times as fast as the network and the processors this time runs.
+    fn speed(&self) -> f64 {
+        1.0
+    }
 }
 
 #[derive(Clone)]
@@ -35,6 +40,12 @@ impl Clock {
 
     pub fn sleep(&self, duration: Duration) -> BoxFuture<'static, ()> {
         self.0.sleep(duration)
+    }
+
+    /// What this clock shows for a span of real time. A faster clock speeds up no network or processor, so the
+    /// patience for those is converted with this.
+    pub fn real(&self, span: Duration) -> Duration {
+        span.mul_f64(self.0.speed())
     }
 
     /// The future's output, or `None` if `limit` passes first.
@@ -89,6 +100,10 @@ impl TimeSource for SystemTime {
     fn sleep(&self, duration: Duration) -> BoxFuture<'static, ()> {
         let real = Duration::try_from_secs_f64(duration.as_secs_f64() / self.speed).unwrap_or(Duration::MAX);
         Box::pin(async move { tokio::time::sleep(real).await })
+    }
+
+    fn speed(&self) -> f64 {
+        self.speed
     }
 }
 

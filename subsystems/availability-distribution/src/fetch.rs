@@ -67,7 +67,7 @@ impl Fetch {
     }
 
     fn timeout(&self) -> Duration {
-        self.slot_duration.max(MIN_TIMEOUT)
+        self.slot_duration.max(self.clock.real(MIN_TIMEOUT))
     }
 
     async fn ask(&self, backer: Recipient, pause: Duration) -> Option<ErasureChunk> {

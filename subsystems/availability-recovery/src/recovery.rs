@@ -53,7 +53,7 @@ impl Recovery {
     }
 
     pub(crate) fn request_timeout(&self) -> Duration {
-        self.slot_duration.max(MIN_REQUEST_TIMEOUT)
+        self.slot_duration.max(self.clock.real(MIN_REQUEST_TIMEOUT))
     }
 
     /// How long a request may be open before a spare one is sent.

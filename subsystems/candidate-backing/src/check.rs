@@ -65,7 +65,7 @@ pub(crate) struct Checker {
 
 impl Checker {
     fn timeout(&self) -> Duration {
-        self.slot_duration.max(MIN_TIMEOUT)
+        self.slot_duration.max(self.clock.real(MIN_TIMEOUT))
     }
 
     async fn inputs(&self) -> Option<(PersistedValidationData, CodeHash)> {

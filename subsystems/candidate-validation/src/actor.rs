@@ -63,11 +63,12 @@ impl CandidateValidation {
     fn code(&self, hash: CodeHash) -> impl Future<Output = Result<ValidationCode, String>> + use<> {
         let cached = self.codes.iter().find(|(known, _)| *known == hash).map(|(_, code)| code.clone());
         let (runtime, compute) = (self.buses.runtime.clone(), self.edges.compute.clone());
+        let timeout = self.edges.clock.real(CODE_TIMEOUT);
         async move {
             if let Some(code) = cached {
                 return Ok(code);
             }
-            let answer = runtime.ask(CODE_TIMEOUT, |reply| RuntimeApiMessage::ValidationCode { hash, reply });
+            let answer = runtime.ask(timeout, |reply| RuntimeApiMessage::ValidationCode { hash, reply });
             let code = answer.await.map_err(|error| error.to_string())?.map_err(|error| error.to_string())?;
             let code = code.ok_or_else(|| format!("no recent block has the validation code {hash:#}"))?;
             let checked = compute.run(Work::RuntimeCall, move || (code.hash() == hash).then_some(code));

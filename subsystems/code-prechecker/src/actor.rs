@@ -3,7 +3,7 @@ use actix::{Actor, Context, Handler};
 use baton_messages::{
     PoolMessage, PrecheckerMessage, RelayBlock, RuntimeApiMessage, Signal, Usability, ValidationMessage,
 };
-use baton_orchestrator::{Detach, Edges, Sender};
+use baton_orchestrator::{Clock, Detach, Edges, Sender};
 use baton_primitives::{
     Hash, ValidatorIndex,
     crypto::{KeyType, Keystore, sr25519::Pair},
@@ -34,6 +34,7 @@ struct Seat {
 
 pub struct CodePrechecker {
     buses: Buses,
+    clock: Clock,
     keystore: Keystore,
     ballots: Ballots,
     seat: Option<Seat>,
@@ -51,6 +52,7 @@ impl CodePrechecker {
         );
         Self {
             buses,
+            clock: edges.clock.clone(),
             keystore: edges.keystore.clone(),
             ballots: Ballots::default(),
             seat: None,
@@ -67,10 +69,9 @@ impl CodePrechecker {
         };
         let moment = Moment { number: block.id.number, session: session.index };
         let seat = Seat { leaf: block.id.hash, moment, validator: ValidatorIndex::at(position), pair };
-        let pending = self
-            .buses
-            .runtime
-            .ask(ANSWER_TIMEOUT, |reply| RuntimeApiMessage::PendingCode { at: seat.leaf, reply });
+        let pending = self.buses.runtime.ask(self.clock.real(ANSWER_TIMEOUT), |reply| {
+            RuntimeApiMessage::PendingCode { at: seat.leaf, reply }
+        });
         ctx.detach(pending, |actor, pending, ctx| {
             // The next leaf asks again.
             let Ok(Ok(pending)) = pending else { return };
@@ -91,7 +92,7 @@ impl CodePrechecker {
 
     fn check(&mut self, code: CodeHash, ctx: &mut Context<Self>) {
         self.busy = true;
-        ctx.detach(usability(self.buses.clone(), code), move |actor, usability, ctx| {
+        ctx.detach(usability(self.buses.clone(), self.clock.clone(), code), move |actor, usability, ctx| {
             let (outcome, accept) =
                 match usability.unwrap_or_else(|error| Usability::CouldNotCheck(error.to_string())) {
                     Usability::Usable => ("usable", Some(true)),
@@ -120,15 +121,16 @@ impl CodePrechecker {
         let statement =
             PvfCheckStatement { accept, code, session: seat.moment.session, validator: seat.validator };
         let (buses, at, signature) = (self.buses.clone(), seat.leaf, seat.pair.sign(&statement.payload()));
+        let timeout = self.clock.real(ANSWER_TIMEOUT);
         let submit = async move {
-            let vote = buses.runtime.ask(ANSWER_TIMEOUT, |reply| RuntimeApiMessage::CodeVote {
+            let vote = buses.runtime.ask(timeout, |reply| RuntimeApiMessage::CodeVote {
                 at,
                 statement,
                 signature,
                 reply,
             });
             let transaction = vote.await??.ok_or("the runtime made no transaction")?;
-            buses.pool.ask(ANSWER_TIMEOUT, |reply| PoolMessage::Submit { transaction, reply }).await??;
+            buses.pool.ask(timeout, |reply| PoolMessage::Submit { transaction, reply }).await??;
             Ok::<_, Box<dyn Error>>(())
         };
         self.busy = true;
@@ -143,10 +145,15 @@ impl CodePrechecker {
     }
 }
 
-async fn usability(buses: Buses, hash: CodeHash) -> Result<Usability, Box<dyn Error>> {
-    let code = buses.runtime.ask(ANSWER_TIMEOUT, |reply| RuntimeApiMessage::ValidationCode { hash, reply });
+async fn usability(buses: Buses, clock: Clock, hash: CodeHash) -> Result<Usability, Box<dyn Error>> {
+    let code = buses
+        .runtime
+        .ask(clock.real(ANSWER_TIMEOUT), |reply| RuntimeApiMessage::ValidationCode { hash, reply });
     let code = code.await??.ok_or("no recent block has the code")?;
-    Ok(buses.validation.ask(CHECK_TIMEOUT, |reply| ValidationMessage::Precheck { code, reply }).await?)
+    Ok(buses
+        .validation
+        .ask(clock.real(CHECK_TIMEOUT), |reply| ValidationMessage::Precheck { code, reply })
+        .await?)
 }
 
 impl Actor for CodePrechecker {

@@ -59,7 +59,7 @@ impl ChainSync {
     pub fn new(slot_duration: Duration, buses: Buses, edges: &Edges) -> Self {
         let height = edges.metrics.gauges("substrate_block_height", "Block height", &["status"]);
         Self {
-            fetcher: Fetcher { buses, slot_duration },
+            fetcher: Fetcher { buses, slot_duration, clock: edges.clock.clone() },
             blocks: Blocks::new(&edges.disk),
             clock: edges.clock.clone(),
             peers: Peers::new(slot_duration / 4),

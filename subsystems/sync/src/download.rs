@@ -5,6 +5,7 @@ use baton_messages::{
     BlockOrigin, ChainMessage, FinalityError, ImportError, PeerFault, PeerId, Recipient,
     wire::{GetBlocks, GetJustification, JustifiedBlock, MAX_BLOCKS_PER_RESPONSE},
 };
+use baton_orchestrator::Clock;
 use baton_primitives::{
     Block, BlockId,
     grandpa::{Justification, SetId},
@@ -29,11 +30,12 @@ pub(crate) enum Justified {
 pub(crate) struct Fetcher {
     pub(crate) buses: Buses,
     pub(crate) slot_duration: Duration,
+    pub(crate) clock: Clock,
 }
 
 impl Fetcher {
     fn request_patience(&self) -> Duration {
-        (self.slot_duration * REQUEST_PATIENCE_SLOTS).max(MIN_REQUEST_PATIENCE)
+        (self.slot_duration * REQUEST_PATIENCE_SLOTS).max(self.clock.real(MIN_REQUEST_PATIENCE))
     }
 
     /// Offers a peer's block to the chain, and reports the peer if it is invalid.
