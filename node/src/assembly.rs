@@ -3,6 +3,7 @@
 use crate::{
     Parachain,
     informant::{Informant, InformantMessage},
+    slash_reporter::{SlashReporter, SlashReporterMessage},
     spec::LoadedChain,
 };
 use baton_chain::Ledger;
@@ -44,6 +45,12 @@ pub(crate) fn assemble(parts: Parts, changes: &Changes) -> std::io::Result<Overs
     let mut node = Overseer::builder(overseer, edges)
         .with::<NetworkMessage, _>(Exit, NetworkBridge::factory(network, link));
     node = node.with::<InformantMessage, _>(Restart, move |w| Informant::new(slot, w.edges()));
+    if chain.wasm.is_some() {
+        let (runtime, states) = (chain.runtime.clone(), ledger.states().clone());
+        node = node.with::<SlashReporterMessage, _>(Restart, move |w| {
+            SlashReporter::new(runtime.clone(), states.clone(), w.sender(), w.edges())
+        });
+    }
     node = consensus(node, &chain, ledger, slot);
     node = availability(node, &chain, slot);
     node = checking(node, validator, slot);

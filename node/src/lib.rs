@@ -19,6 +19,7 @@ mod pallets;
 mod parachain;
 mod rpc;
 pub mod sim;
+mod slash_reporter;
 mod spec;
 
 pub use actix;
