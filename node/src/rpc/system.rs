@@ -39,8 +39,9 @@ pub(super) fn register(methods: &mut Registry) -> Registered {
     methods.job(&["system_nodeRoles"], READ, |it, _| {
         Ok([if it.node.validator { "Authority" } else { "Full" }])
     })?;
-    methods
-        .job(&["system_localPeerId"], READ, |it, _| Ok(it.node.address.peer.map(|peer| peer.to_string())))?;
+    methods.job(&["system_localPeerId"], READ, |it, _| {
+        Ok(it.node.address.peer.map(|peer| hex::encode(peer.0)))
+    })?;
     methods.job(&["system_localListenAddresses"], READ, |it, _| Ok([it.node.address.to_string()]))?;
     methods.job(&["system_syncState"], READ, |it, _| {
         let best = it.chain.best()?.number;
@@ -57,7 +58,7 @@ pub(super) fn register(methods: &mut Registry) -> Registered {
         caller.require_operator()?;
         let peers = caller.context.ask(NetworkMessage::Peers).await?.into_iter().map(|it| {
             let roles = if it.authority.is_some() { "AUTHORITY" } else { "FULL" };
-            json!({ "peerId": it.peer.to_string(), "roles": roles, "address": it.address })
+            json!({ "peerId": hex::encode(it.peer.0), "roles": roles, "address": it.address })
         });
         Ok(peers.collect::<Value>())
     })?;

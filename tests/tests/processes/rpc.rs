@@ -69,12 +69,16 @@ impl WebSocket {
         Self(stream)
     }
 
-    /// The answer to a call. Notifications before it are passed over.
-    fn call(&mut self, method: &str, params: Value) -> Value {
+    fn send(&mut self, method: &str, params: Value) -> std::io::Result<()> {
         let text = call(method, params).to_string();
         let length = u16::try_from(text.len()).unwrap().to_be_bytes();
         // One whole text frame, under a mask of zeros.
-        self.0.get_mut().write_all(&[&[0x81, 0xfe][..], &length, &[0; 4], text.as_bytes()].concat()).unwrap();
+        self.0.get_mut().write_all(&[&[0x81, 0xfe][..], &length, &[0; 4], text.as_bytes()].concat())
+    }
+
+    /// The answer to a call. Notifications before it are passed over.
+    fn call(&mut self, method: &str, params: Value) -> Value {
+        self.send(method, params).unwrap();
         std::iter::repeat_with(|| self.receive()).find(|message| message.get("id").is_some()).unwrap()
     }
 
@@ -220,13 +224,15 @@ fn each_limit_refuses_what_is_beyond_it() {
     let site = Site::new();
     let limits =
         "--rpc-max-connections 4 --rpc-max-subscriptions-per-connection 1 --rpc-max-batch-request-len 2";
-    let _node = start(&site, &format!("{limits} --rpc-max-request-size 1 --rpc-max-response-size 1"));
+    let _node = start(&site, &format!("{limits} --rpc-max-request-size 2 --rpc-max-response-size 1"));
     let name = call("system_name", json!([]));
     assert!(post(&site, LOCAL, &json!([name, name])).contains("Baton"));
     assert!(post(&site, LOCAL, &json!([name, name, name])).contains("batch request was too large"));
     let key = |bytes| to_hex(vec![1; bytes]);
-    assert!(!post(&site, LOCAL, &call("state_getStorage", json!([key(600_000)]))).contains("result"));
-    assert!(post(&site, LOCAL, &call("state_getStorage", json!([key(400_000)]))).contains("result"));
+    assert!(!post(&site, LOCAL, &call("state_getStorage", json!([key(1_100_000)]))).contains("result"));
+    assert!(post(&site, LOCAL, &call("state_getStorage", json!([key(1_000_000)]))).contains("result"));
+    let echo = call("state_queryStorageAt", json!([[key(600_000)]]));
+    assert!(post(&site, LOCAL, &echo).contains("the answer is over 1048576 bytes"));
     let configurations = vec![to_hex("configuration/active"); 1001];
     assert!(
         post(&site, LOCAL, &call("state_queryStorageAt", json!([configurations]))).contains("at most 1000")
@@ -241,4 +247,16 @@ fn each_limit_refuses_what_is_beyond_it() {
     assert!(refusal.starts_with("HTTP/1.1 429"), "{refusal}");
     drop(idle);
     wait_for("closed connections make room", || site.heights(0));
+}
+
+#[test]
+fn a_client_that_reads_nothing_is_not_read_from_and_holds_up_nobody() {
+    let site = Site::new();
+    let _node = start(&site, "");
+    let mut deaf = WebSocket::open(&site, LOCAL);
+    deaf.0.get_ref().set_write_timeout(Some(Duration::from_secs(3))).unwrap();
+    // Each answer repeats the key. Even this many refusals are more than the system's buffers hold.
+    let keys = json!([[to_hex([1; 30_000])]]);
+    assert!((0..100_000).any(|_| deaf.send("state_queryStorageAt", keys.clone()).is_err()));
+    site.wait_until_finalized(0, site.heights(0).unwrap().0 + 2);
 }
