@@ -1,9 +1,9 @@
 //! The buses of block import and of sync.
 
 use crate::{
-    Incoming, PeerId, Received, Reply,
+    Incoming, PeerId, Received, Reply, Voters,
     bus::bus,
-    wire::{ChainStatus, GetBlocks, GetJustification},
+    wire::{ChainStatus, GetBlocks, GetJustification, GetTrieNodes, GetWarpSteps},
 };
 use baton_primitives::{
     Block, BlockId, Hash, Header, Slot,
@@ -61,6 +61,15 @@ pub struct AuthoringBase {
     pub parent: Header,
     /// The epoch of the slot on that block's fork.
     pub epoch: Arc<Epoch>,
+    /// What a child must meet, on a chain with proof of work.
+    pub work: Option<baton_primitives::pow::Target>,
+}
+
+#[derive(Clone, Debug)]
+pub struct WarpTarget {
+    pub header: Header,
+    /// The set in office after it.
+    pub voters: Voters,
 }
 
 /// What sync needs in order to ask for what is missing.
@@ -108,12 +117,21 @@ pub enum ChainMessage {
     },
     /// Takes these blocks and their descendants out of fork choice, for good.
     Revert(Vec<Hash>),
+    /// Keeps these blocks and their descendants out of fork choice, until the next such list.
+    Exclude(Vec<Hash>),
     Position(Reply<Position>),
     BlocksRequest(Incoming<GetBlocks>),
     JustificationRequest(Incoming<GetJustification>),
+    WarpStepsRequest(Incoming<GetWarpSteps>),
+    TrieNodesRequest(Incoming<GetTrieNodes>),
+    /// Makes a block whose finality is verified, and whose state is stored, the finalized block of a new node.
+    Warp {
+        target: Box<WarpTarget>,
+        reply: Reply<Result<(), String>>,
+    },
 }
 
-bus!(ChainMessage, "chain", Drop: BlocksRequest | JustificationRequest);
+bus!(ChainMessage, "chain", Replace: Exclude, Drop: BlocksRequest | JustificationRequest | WarpStepsRequest | TrieNodesRequest);
 
 #[derive(Debug)]
 #[non_exhaustive]

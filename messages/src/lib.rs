@@ -10,6 +10,7 @@ mod consensus;
 mod network;
 mod parachains;
 mod runtime;
+mod safety;
 mod signal;
 pub mod wire;
 
@@ -21,4 +22,5 @@ pub use consensus::*;
 pub use network::*;
 pub use parachains::*;
 pub use runtime::*;
+pub use safety::*;
 pub use signal::*;

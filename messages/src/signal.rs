@@ -44,7 +44,7 @@ pub struct ActiveLeaves {
 #[derive(Clone, Debug)]
 pub struct Finalized {
     pub block: BlockId,
-    /// The blocks that became final, oldest first, ending with `block`. Empty at start.
+    /// The blocks that became final, oldest first, ending with `block`. Empty at start and after a warp.
     pub newly_final: Vec<BlockId>,
     /// The blocks of other forks, which can never be final.
     pub discarded: Vec<Hash>,

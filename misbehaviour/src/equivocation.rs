@@ -7,8 +7,8 @@ use baton_messages::{
 };
 use baton_orchestrator::{Changes, Verdict, Wiring};
 use baton_primitives::{
-    Hash, Header, Timestamp,
-    babe::{self, PreDigest},
+    Hash, Header, Timestamp, aura,
+    authoring::{self, SlotClaim},
     crypto::KeyType,
     grandpa::{Vote, VoteKind},
     runtime::BlockRequest,
@@ -31,17 +31,18 @@ pub(crate) fn blocks() -> Changes {
 
 async fn author(wiring: Wiring, request: BlockRequest) -> Option<()> {
     let chain = wiring.sender::<ChainMessage>();
-    let claim = PreDigest::of(&Header { digest: request.pre_digests.clone(), ..Header::default() }).ok()?;
+    let claim = SlotClaim::of(&Header { digest: request.pre_digests.clone(), ..Header::default() })?;
     let base =
-        chain.ask(PATIENCE, |reply| ChainMessage::AuthoringBase { slot: claim.slot(), reply }).await.ok()?;
-    let (key, _) = base.epoch.authorities.get(claim.authority_index() as usize)?;
+        chain.ask(PATIENCE, |reply| ChainMessage::AuthoringBase { slot: claim.slot, reply }).await.ok()?;
+    let turn = aura::author_index(claim.slot, base.epoch.authorities.len());
+    let (key, _) = base.epoch.authorities.get(claim.authority_index.map(|index| index as usize).or(turn)?)?;
     let pair = wiring.edges().keystore.sr25519(KeyType::BABE, key)?;
     let mut block = chain
         .ask(PATIENCE, |reply| ChainMessage::Build { request: Box::new(request), reply })
         .await
         .ok()?
         .ok()?;
-    babe::seal(&mut block.header, &pair);
+    authoring::seal(&mut block.header, claim.engine, &pair);
     let block = Arc::new(block);
     wiring.sender().send(SyncMessage::Authored(block.clone()));
     chain.send(ChainMessage::Import { block, origin: BlockOrigin::Authored, reply: Reply::channel().0 });

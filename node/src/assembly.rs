@@ -9,16 +9,18 @@ use crate::{
 use baton_chain::Ledger;
 use baton_executor::Validator;
 use baton_messages::{
-    ApprovalMessage, AuthorMessage, AvailabilityDistributionMessage, AvailabilityStoreMessage,
-    BackingMessage, ChainMessage, CollatorMessage, DisputeMessage, GrandpaMessage, NetworkMessage,
-    PoolMessage, PrecheckerMessage, RecoveryMessage, RuntimeApiMessage, SyncMessage, ValidationMessage,
+    AccountabilityMessage, ApprovalMessage, AuthorMessage, AvailabilityDistributionMessage,
+    AvailabilityStoreMessage, BackingMessage, ChainMessage, CollatorMessage, DisputeMessage,
+    DuplicateMessage, GrandpaMessage, NetworkMessage, PoolMessage, PrecheckerMessage, RecoveryMessage,
+    RuntimeApiMessage, SyncMessage, ValidationMessage,
 };
 use baton_network_bridge::NetworkBridge;
 use baton_orchestrator::{
     Changes, Edges,
     OnFailure::{Exit, Restart},
-    Overseer, OverseerBuilder,
+    Overseer, OverseerBuilder, Wiring,
 };
+use baton_primitives::authoring::Authoring;
 use baton_transport_quic::Link;
 use std::{sync::Arc, time::Duration};
 
@@ -32,13 +34,16 @@ pub(crate) struct Parts {
     pub(crate) overseer: baton_orchestrator::Config,
     pub(crate) validator: Arc<dyn Validator>,
     pub(crate) collating: Option<Parachain>,
+    /// Used on a chain with proof of work.
+    pub(crate) mining: Option<baton_pow_miner::Config>,
+    pub(crate) warp: bool,
 }
 
 /// On a development chain, a candidate's data is kept for this many slots after finality, to spare the disk.
 const DEVELOPMENT_RETENTION_SLOTS: u64 = 160;
 
 pub(crate) fn assemble(parts: Parts, changes: &Changes) -> std::io::Result<Overseer> {
-    let Parts { chain, ledger, edges, link, network, overseer, validator, collating } = parts;
+    let Parts { chain, ledger, edges, link, network, overseer, validator, collating, mining, warp } = parts;
     // Set before any subsystem starts; the informant ends it.
     edges.record.set_listening(true);
     let slot = chain.slot_duration();
@@ -51,7 +56,9 @@ pub(crate) fn assemble(parts: Parts, changes: &Changes) -> std::io::Result<Overs
             SlashReporter::new(runtime.clone(), states.clone(), w.sender(), w.edges())
         });
     }
-    node = consensus(node, &chain, ledger, slot);
+    node = following(node, &chain, ledger, warp);
+    node = authoring(node, &chain, mining);
+    node = finality(node, &chain);
     node = availability(node, &chain, slot);
     node = checking(node, validator, slot);
     if let Some(para) = collating {
@@ -71,32 +78,74 @@ pub(crate) fn assemble(parts: Parts, changes: &Changes) -> std::io::Result<Overs
     node.start(changes)
 }
 
-fn consensus(node: OverseerBuilder, chain: &LoadedChain, ledger: Ledger, slot: Duration) -> OverseerBuilder {
+fn following(node: OverseerBuilder, chain: &LoadedChain, ledger: Ledger, warp: bool) -> OverseerBuilder {
     let (runtime, api_runtime, states) =
         (chain.runtime.clone(), chain.runtime.clone(), ledger.states().clone());
+    let slot = chain.slot_duration();
     node.with::<ChainMessage, _>(Exit, move |w| {
-        let buses = baton_chain::Buses { runtime: w.sender(), pool: w.sender() };
+        let buses = baton_chain::Buses { runtime: w.sender(), pool: w.sender(), duplicates: w.sender() };
         baton_chain::Chain::new(ledger.clone(), runtime.clone(), buses, w.signals(), w.edges())
     })
     .with::<RuntimeApiMessage, _>(Restart, move |w| {
         baton_runtime_api::RuntimeApi::new(api_runtime.clone(), states.clone(), w.edges())
     })
     .with::<SyncMessage, _>(Restart, move |w| {
-        let buses = baton_sync::Buses { network: w.sender(), chain: w.sender(), author: w.sender() };
-        baton_sync::ChainSync::new(slot, buses, w.edges())
-    })
-    .with::<AuthorMessage, _>(Restart, move |w| {
-        let buses = baton_babe_author::Buses {
+        let buses = baton_sync::Buses {
+            network: w.sender(),
             chain: w.sender(),
-            sync: w.sender(),
-            backing: w.sender(),
-            availability: w.sender(),
-            disputes: w.sender(),
-            pool: w.sender(),
+            author: w.sender(),
+            accountability: w.sender(),
         };
-        baton_babe_author::BabeAuthor::new(slot, buses, w.edges())
+        let sync = baton_sync::ChainSync::new(slot, buses, w.edges());
+        if warp { sync.with_warp() } else { sync }
     })
-    .with::<GrandpaMessage, _>(Restart, move |w| {
+    .with::<PoolMessage, _>(Restart, move |w| {
+        let buses = baton_transaction_pool::Buses { network: w.sender(), runtime: w.sender() };
+        baton_transaction_pool::TransactionPool::new(slot, buses, w.edges())
+    })
+}
+
+fn authoring(
+    node: OverseerBuilder,
+    chain: &LoadedChain,
+    mining: Option<baton_pow_miner::Config>,
+) -> OverseerBuilder {
+    let slot = chain.slot_duration();
+    let buses = |w: &Wiring| baton_babe_author::Buses {
+        chain: w.sender(),
+        sync: w.sender(),
+        backing: w.sender(),
+        availability: w.sender(),
+        disputes: w.sender(),
+        pool: w.sender(),
+    };
+    match (chain.authoring, mining) {
+        (Authoring::Babe, _) => node.with::<AuthorMessage, _>(Restart, move |w| {
+            baton_babe_author::BabeAuthor::new(slot, buses(w), w.edges())
+        }),
+        (Authoring::Aura, _) => node.with::<AuthorMessage, _>(Restart, move |w| {
+            baton_aura_author::AuraAuthor::new(slot, buses(w), w.edges())
+        }),
+        (_, Some(mining)) => node.with::<AuthorMessage, _>(Restart, move |w| {
+            baton_pow_miner::PowMiner::new(mining.clone(), buses(w), w.edges())
+        }),
+        (_, None) => node,
+    }
+}
+
+fn finality(mut node: OverseerBuilder, chain: &LoadedChain) -> OverseerBuilder {
+    let (slot, window) = (chain.slot_duration(), chain.consensus.vote_window_rounds);
+    if !chain.consensus.grandpa {
+        return node;
+    }
+    if let Some(threshold) = chain.duplicate_threshold_percent() {
+        node = node.with::<DuplicateMessage, _>(Restart, move |w| {
+            let buses =
+                baton_duplicate_blocks::Buses { network: w.sender(), chain: w.sender(), sync: w.sender() };
+            baton_duplicate_blocks::DuplicateBlocks::new(threshold, slot, buses, w.edges())
+        });
+    }
+    node.with::<GrandpaMessage, _>(Restart, move |w| {
         let buses = baton_grandpa_voter::Buses {
             network: w.sender(),
             chain: w.sender(),
@@ -104,12 +153,18 @@ fn consensus(node: OverseerBuilder, chain: &LoadedChain, ledger: Ledger, slot: D
             approvals: w.sender(),
             disputes: w.sender(),
             pool: w.sender(),
+            duplicates: w.sender(),
+            accountability: w.sender(),
         };
         baton_grandpa_voter::GrandpaVoter::new(slot, buses, w.edges())
     })
-    .with::<PoolMessage, _>(Restart, move |w| {
-        let buses = baton_transaction_pool::Buses { network: w.sender(), runtime: w.sender() };
-        baton_transaction_pool::TransactionPool::new(slot, buses, w.edges())
+    .with::<AccountabilityMessage, _>(Restart, move |w| {
+        baton_accountability::Accountability::new(
+            window,
+            slot,
+            baton_accountability::Buses { network: w.sender() },
+            w.edges(),
+        )
     })
 }
 

@@ -54,6 +54,10 @@ impl Informant {
 
     fn end_listening(&mut self, ctx: &mut Context<Self>) {
         let now = self.edges.clock.uptime();
+        // Warp sync imports no blocks while it works, so it would not show otherwise.
+        let syncing = self.edges.metrics.value("substrate_sub_libp2p_is_major_syncing", &[]) > 0.0;
+        self.listening_until =
+            self.listening_until.map(|until| if syncing { now + self.slot_duration } else { until });
         self.listening_until.take_if(|until| *until <= now);
         match self.listening_until {
             Some(until) => self.listening_alarm.ring_within(until - now, ctx),

@@ -35,11 +35,13 @@ pub use cli::Program;
 pub use node::{Node, NodeConfig, NodeError, Validation};
 pub use parachain::Parachain;
 pub use rpc::{Origins, RpcConfig};
-pub use spec::{ChainSpec, RelayCode, SpecError};
+pub use spec::{ChainSpec, Consensus, RelayCode, SpecError};
 
 /// The real subsystems.
 pub mod subsystems {
+    pub use baton_accountability as accountability;
     pub use baton_approval_voting as approval_voting;
+    pub use baton_aura_author as aura_author;
     pub use baton_availability_distribution as availability_distribution;
     pub use baton_availability_recovery as availability_recovery;
     pub use baton_availability_store as availability_store;
@@ -50,8 +52,10 @@ pub mod subsystems {
     pub use baton_code_prechecker as code_prechecker;
     pub use baton_collator as collator;
     pub use baton_dispute_coordinator as dispute_coordinator;
+    pub use baton_duplicate_blocks as duplicate_blocks;
     pub use baton_grandpa_voter as grandpa_voter;
     pub use baton_network_bridge as network_bridge;
+    pub use baton_pow_miner as pow_miner;
     pub use baton_runtime_api as runtime_api;
     pub use baton_sync as sync;
     pub use baton_transaction_pool as transaction_pool;

@@ -12,7 +12,11 @@ use baton_executor::{InProcess, PoolConfig, Validator, WorkerPool};
 use baton_messages::{PeerId, wire};
 use baton_network_bridge::Bootnode;
 use baton_orchestrator::{Changes, Clock, Compute, Edges, Overseer, Placement, ThreadPool, Wiring};
-use baton_primitives::crypto::{KeyType, Keystore};
+use baton_primitives::{
+    authoring::Authoring,
+    crypto::{KeyType, Keystore},
+    pow,
+};
 use baton_store::{Blocks, Directory, Disk, DiskError, SigningRecord, SledDatabase};
 use rand::{Rng, rngs::OsRng};
 use std::{
@@ -92,6 +96,17 @@ pub struct NodeConfig {
     /// Besides those in the spec.
     pub bootnodes: Vec<Bootnode>,
     pub validation: Validation,
+    /// Whether a new node verifies the changes of voter set and fetches a recent state, instead of every block.
+    pub warp_sync: bool,
+    /// How many finalized blocks keep their state; `None` keeps all.
+    pub kept_states: Option<u32>,
+    /// How many finalized blocks keep their body; `None` keeps all.
+    pub kept_bodies: Option<u32>,
+    /// Whether to mine, on a chain with proof of work.
+    pub mine: bool,
+    /// The most nonces to try in one block time; `None` keeps one core busy.
+    pub hashes_per_block: Option<u64>,
+    pub pow_algorithm: Arc<dyn pow::Algorithm>,
     /// Refused unless the chain is a development one.
     pub misbehaviours: Vec<Misbehaviour>,
     pub changes: Changes,
@@ -115,6 +130,12 @@ impl NodeConfig {
             public_addresses: Vec::new(),
             bootnodes: Vec::new(),
             validation: Validation::Workers,
+            warp_sync: false,
+            kept_states: baton_chain::Config::default().kept_states,
+            kept_bodies: baton_chain::Config::default().kept_bodies,
+            mine: false,
+            hashes_per_block: None,
+            pow_algorithm: Arc::new(pow::Blake2b),
             misbehaviours: Vec::new(),
             changes: Changes::new(),
         }
@@ -144,8 +165,18 @@ impl Node {
         let cache = config.runtime_cache.clone().unwrap_or_else(|| dir.compiled_runtimes());
         let chain = config.spec.load_cached(Some(&cache)).map_err(NodeError::new)?;
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        if config.mine && chain.authoring != Authoring::Pow {
+            return Err(NodeError::new(format_args!(
+                "there is nothing to mine: this chain authors with {}",
+                chain.authoring
+            )));
+        }
+        let mut ledger_config = chain.ledger_config(&config.pow_algorithm).map_err(NodeError::new)?;
+        (ledger_config.kept_states, ledger_config.kept_bodies) = (config.kept_states, config.kept_bodies);
+        let mut mining = baton_pow_miner::Config::new(config.pow_algorithm.clone(), chain.slot_duration());
+        mining.hashes_per_block_time = config.hashes_per_block;
         let edges = open_edges(&config, &dir, &chain, cores)?;
-        let ledger = Ledger::open(&edges.disk, &chain.genesis, baton_chain::Config::default());
+        let ledger = Ledger::open(&edges.disk, &chain.genesis, ledger_config);
         let ledger = ledger.map_err(|error| match error {
             baton_chain::OpenError::Disk(error) => NodeError::of_database(&dir, error),
             other => NodeError::at(&dir.database(), other),
@@ -200,6 +231,8 @@ impl Node {
             validator: start_validator(&config, &dir, cores)?,
             overseer: supervision,
             collating: config.collating.clone(),
+            mining: config.mine.then_some(mining),
+            warp: config.warp_sync,
             chain,
             ledger,
             edges,

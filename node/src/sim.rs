@@ -18,7 +18,7 @@ use crate::{
     ChainSpec, Parachain, RelayCode, SpecError,
     assembly::{Parts, assemble},
     pallets,
-    spec::LoadedChain,
+    spec::{DEVELOPMENT_HASHES_PER_BLOCK, LoadedChain},
 };
 use baton_chain::Ledger;
 use baton_executor::{InProcess, Limits};
@@ -26,6 +26,7 @@ use baton_network_bridge::Bootnode;
 use baton_orchestrator::{Changes, Overseer, VirtualTime};
 use baton_primitives::{
     crypto::{KeyType, Keystore, development_uri},
+    pow::{Algorithm, Blake2b},
     state::State,
 };
 use baton_runtime::query;
@@ -35,6 +36,9 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 /// A tenth of a real node's, so that code which never halts costs a run little time.
 const FUEL: u64 = 1_000_000_000;
+
+/// Without GRANDPA a block must settle within a scenario's recovery time.
+const SETTLE_DEPTH_BLOCKS: u32 = 24;
 
 /// The scenario's network on a development chain with sample parachains.
 pub fn simulation(scenario: Scenario) -> Result<Simulation, SpecError> {
@@ -55,22 +59,31 @@ pub fn simulation_on(scenario: Scenario, code: &RelayCode) -> Result<Simulation,
     }
     let parachains = Parachain::samples(scenario.paras, scenario.pov_bytes);
     let mut spec = code.development(scenario.validators, &parachains, None)?;
-    spec.erasure_code = scenario.erasure_code;
+    adopt_settings(&mut spec, &scenario)?;
     simulation_of_chain(scenario, code.load(&spec)?, parachains)
 }
 
 /// The scenario without the settings that a Wasm runtime makes itself.
 pub(crate) fn for_wasm(mut scenario: Scenario) -> Scenario {
-    (scenario.epoch_slots, scenario.erasure_code) = (None, None);
+    (scenario.epoch_slots, scenario.erasure_code, scenario.authoring) = (None, None, Default::default());
     (scenario.needed_approvals, scenario.group_size) = (None, None);
     scenario
+}
+
+fn adopt_settings(spec: &mut ChainSpec, scenario: &Scenario) -> Result<(), SpecError> {
+    spec.erasure_code = scenario.erasure_code;
+    let consensus = &mut spec.consensus;
+    (consensus.grandpa, consensus.settle_depth_blocks) = (scenario.grandpa, SETTLE_DEPTH_BLOCKS);
+    consensus.finality_delay_blocks = scenario.finality_delay_blocks;
+    consensus.duplicate_threshold_percent = Some(scenario.duplicate_threshold_percent);
+    spec.set_authoring(scenario.authoring)
 }
 
 /// The development chain that a scenario asks for, with these parachains.
 pub fn spec_for(scenario: &Scenario, parachains: &[Parachain]) -> Result<ChainSpec, SpecError> {
     let mut spec =
         ChainSpec::development(scenario.validators, parachains, Duration::from_millis(scenario.slot_ms));
-    spec.erasure_code = scenario.erasure_code;
+    adopt_settings(&mut spec, scenario)?;
     spec.seat_together(scenario.misbehaving.iter().map(|entry| entry.validators.as_slice()))?;
     if let Some(genesis) = spec.built_in_genesis() {
         let configuration = &mut genesis.configuration;
@@ -145,8 +158,14 @@ impl Blueprint for Nodes {
         network.public_addresses = vec![machine.address];
         network.bootnodes =
             machine.bootnodes.iter().map(|&(peer, address)| Bootnode { address, peer: Some(peer) }).collect();
+        let algorithm: Arc<dyn Algorithm> = Arc::new(Blake2b);
+        let ledger_config = chain.ledger_config(&algorithm).map_err(|error| error.to_string())?;
+        let mut mining = baton_pow_miner::Config::new(algorithm, chain.slot_duration());
+        mining.hashes_per_block_time = Some(DEVELOPMENT_HASHES_PER_BLOCK);
         let parts = Parts {
-            ledger: Ledger::open(&machine.edges.disk, &chain.genesis, Default::default())
+            mining: matches!(machine.role, Role::Validator(_) | Role::Miner).then_some(mining),
+            warp: machine.role == Role::WarpFollower,
+            ledger: Ledger::open(&machine.edges.disk, &chain.genesis, ledger_config)
                 .map_err(|error| error.to_string())?,
             collating: self.parachains.iter().find(|para| machine.role == Role::Collator(para.id)).cloned(),
             validator: self.validator.clone(),

@@ -4,10 +4,11 @@
 //! slot stays empty, each also has one secondary author, picked by the epoch's randomness.
 
 use crate::{
-    DigestItem, EngineId, Hash, Header, Slot, codec,
+    DigestItem, EngineId, Hash, Header, Slot,
+    authoring::{self, SlotClaim},
     crypto::{
         KeyType, Keystore,
-        sr25519::{Pair, Public, Signature, Transcript, VrfOutput, VrfSignature},
+        sr25519::{Pair, Public, Transcript, VrfOutput, VrfSignature},
     },
 };
 use parity_scale_codec::{Decode, Encode};
@@ -127,11 +128,7 @@ pub enum HeaderError {
 
 impl PreDigest {
     pub fn of(header: &Header) -> Result<Self, HeaderError> {
-        let mut items = header.pre_runtime(ENGINE);
-        match (items.next(), items.next()) {
-            (Some(item), None) => codec::decode(item).map_err(|_| HeaderError::PreDigest),
-            _ => Err(HeaderError::PreDigest),
-        }
+        header.sole_pre_runtime(ENGINE).ok_or(HeaderError::PreDigest)
     }
 
     pub fn slot(&self) -> Slot {
@@ -196,14 +193,15 @@ pub fn next_randomness(last: &Randomness, epoch_index: u64, contributions: &[Ran
 
 /// Appends the author's seal to a header that the runtime built.
 pub fn seal(header: &mut Header, author: &Pair) {
-    let signature = author.sign(header.hash().as_ref());
-    header.digest.push(DigestItem::Seal(ENGINE, signature.0.to_vec()));
+    authoring::seal(header, ENGINE, author);
 }
 
 fn check_seal(header: &Header, author: &Public) -> Result<(), HeaderError> {
-    let (unsealed, seal) = header.split_seal(ENGINE).ok_or(HeaderError::Unsealed)?;
-    let signature = Signature(seal.try_into().map_err(|_| HeaderError::BadSeal)?);
-    if author.verify(unsealed.hash().as_ref(), &signature) { Ok(()) } else { Err(HeaderError::BadSeal) }
+    match header.digest.last() {
+        Some(DigestItem::Seal(ENGINE, _)) if authoring::is_sealed_by(header, ENGINE, author) => Ok(()),
+        Some(DigestItem::Seal(ENGINE, _)) => Err(HeaderError::BadSeal),
+        _ => Err(HeaderError::Unsealed),
+    }
 }
 
 /// What a valid header says about its authorship.
@@ -302,7 +300,7 @@ impl Epoch {
     }
 }
 
-/// Two headers that one author sealed for one slot.
+/// Two headers that one author sealed for one slot. Aura's proof has the same form.
 #[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
 pub struct EquivocationProof {
     pub offender: Public,
@@ -317,8 +315,9 @@ impl EquivocationProof {
         // Two seals on one header count too: only the author can make them, and they give two block hashes.
         self.first != self.second
             && [&self.first, &self.second].into_iter().all(|header| {
-                PreDigest::of(header).is_ok_and(|claim| claim.slot() == self.slot)
-                    && check_seal(header, &self.offender).is_ok()
+                SlotClaim::of(header).is_some_and(|claim| {
+                    claim.slot == self.slot && authoring::is_sealed_by(header, claim.engine, &self.offender)
+                })
             })
     }
 }

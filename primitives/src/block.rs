@@ -56,12 +56,13 @@ impl Header {
         }
     }
 
-    /// The payloads of the pre-runtime items of `engine`.
-    pub fn pre_runtime(&self, engine: EngineId) -> impl Iterator<Item = &[u8]> {
-        self.digest.iter().filter_map(move |item| match item {
-            DigestItem::PreRuntime(id, data) if *id == engine => Some(data.as_slice()),
+    /// The pre-runtime item of `engine`, if there is exactly one and it decodes.
+    pub fn sole_pre_runtime<T: Decode>(&self, engine: EngineId) -> Option<T> {
+        let mut items = self.digest.iter().filter_map(|item| match item {
+            DigestItem::PreRuntime(id, data) if *id == engine => Some(data),
             _ => None,
-        })
+        });
+        codec::decode(items.next().filter(|_| items.next().is_none())?).ok()
     }
 
     /// The consensus items of `engine` that decode as `Log`; kinds that `Log` lacks are passed over.

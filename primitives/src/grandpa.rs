@@ -70,10 +70,19 @@ impl SignedVote {
 }
 
 /// The voters of one set, sorted by key. The weights of a key listed twice add up.
-#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
+#[derive(Clone, Debug, PartialEq, Eq, Encode)]
 pub struct VoterSet {
     voters: Vec<(Public, u64)>,
+    #[codec(skip)]
     total_weight: u64,
+}
+
+/// Decoding goes through [`VoterSet::new`], so that no bytes can give a set with a false total.
+impl Decode for VoterSet {
+    fn decode<I: parity_scale_codec::Input>(input: &mut I) -> Result<Self, parity_scale_codec::Error> {
+        Self::new(&AuthorityList::decode(input)?)
+            .ok_or("the voters' weights add up to zero or overflow".into())
+    }
 }
 
 impl VoterSet {

@@ -3,6 +3,8 @@
 //! Every structure that is hashed or signed has Polkadot's bytes, so the same subsystems serve the built-in
 //! runtime and a Polkadot SDK one.
 
+pub mod aura;
+pub mod authoring;
 pub mod babe;
 mod bitfield;
 mod block;
@@ -11,6 +13,7 @@ pub mod crypto;
 pub mod grandpa;
 mod hash;
 pub mod parachain;
+pub mod pow;
 pub mod runtime;
 pub mod state;
 pub mod text;

@@ -94,6 +94,7 @@ pub trait GrandpaApi {
 #[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
 #[non_exhaustive]
 pub enum Offence {
+    /// Two blocks in a slot, under BABE or Aura.
     Babe(Box<babe::EquivocationProof>),
     Grandpa(Box<grandpa::EquivocationProof>),
     Backing(Box<DoubleSeconding>),

@@ -1,7 +1,7 @@
 //! Slots, epochs and randomness. This is the only module that reads pre-runtime digests.
 //!
 //! Epoch 0 starts with the slot of block 1. Block 1 and the first block of every later epoch announce the epoch
-//! after their own. When whole epochs pass without a block, the announced one moves forward to the slot.
+//! after their own. Under Aura and proof of work the epochs only time the sessions. When whole epochs pass without a block, the announced one moves forward to the slot.
 
 use crate::{
     block::Context,
@@ -11,19 +11,26 @@ use crate::{
     storage::{Sink, Value},
 };
 use baton_primitives::{
-    DigestItem, Header, Slot, Timestamp, ValidatorIndex,
+    DigestItem, Header, Slot, Timestamp, ValidatorIndex, aura,
+    authoring::Authoring,
     babe::{self, AllowedSlots, Configuration, ConsensusLog, Epoch, PreDigest, Randomness},
     crypto::sr25519::Public,
+    pow,
     runtime::Result,
     state::State,
 };
 use parity_scale_codec::Encode;
-use std::ops::RangeInclusive;
+use std::{ops::RangeInclusive, time::Duration};
+
+/// Why a chain that does not author with BABE can have no paras.
+pub(crate) const PARAS_NEED_BABE: &str =
+    "approval checkers are drawn by BABE's VRF, so parachains need babe authoring";
 
 /// Headers are kept for ever and travel in justifications and offence reports.
 const MAX_PRE_DIGEST_BYTES: usize = 1024;
 
 const SLOT_DURATION_MS: Value<u64> = Value::new("authorship/slot-duration");
+const AUTHORING: Value<Authoring> = Value::new("authorship/kind");
 const LAST_SLOT: Value<Slot> = Value::new("authorship/last-slot");
 pub(crate) const EPOCH: Value<Epoch> = Value::new("authorship/epoch");
 pub(crate) const NEXT_EPOCH: Value<Epoch> = Value::new("authorship/next-epoch");
@@ -44,6 +51,7 @@ fn authorities(seats: &[Seat]) -> Vec<(Public, u64)> {
 
 pub(crate) fn initialize(
     sink: &mut impl Sink,
+    authoring: Authoring,
     slot_duration_ms: u64,
     epoch_length: u64,
     c: (u64, u64),
@@ -58,9 +66,14 @@ pub(crate) fn initialize(
         allowed_slots: AllowedSlots::SecondaryVrf,
     };
     let epoch = configuration.first_epoch(Slot(0));
+    AUTHORING.put(sink, &authoring);
     SLOT_DURATION_MS.put(sink, &slot_duration_ms);
     NEXT_EPOCH.put(sink, &successor(&epoch, seats, epoch.randomness));
     EPOCH.put(sink, &epoch);
+}
+
+pub(crate) fn allows_paras(state: &dyn State) -> Result<bool> {
+    Ok(AUTHORING.load(state)? == Authoring::Babe)
 }
 
 pub(crate) fn configuration(state: &dyn State) -> Result<Configuration> {
@@ -77,24 +90,40 @@ pub(crate) fn configuration(state: &dyn State) -> Result<Configuration> {
 
 /// Takes the author's claim to the slot. Its seal and VRF proof are for the node to verify.
 pub(crate) fn enter_slot(state: &mut dyn State, pre_digests: &[DigestItem]) -> Result<Position> {
-    let claim = read_claim(pre_digests)?;
-    let slot = claim.slot();
-    let moments = moments(slot, SLOT_DURATION_MS.load(state)?)?;
+    let (authoring, duration_ms) = (AUTHORING.load(state)?, SLOT_DURATION_MS.load(state)?);
+    let (slot, claim) = read_claim(pre_digests, authoring, duration_ms)?;
+    let moments = moments(slot, duration_ms)?;
     let mut epoch = EPOCH.load(state)?;
     let last_slot = LAST_SLOT.get(state)?;
     let opens_epoch = last_slot.is_none() || slot >= epoch.end_slot();
     match last_slot {
         None => epoch.start_slot = slot,
-        Some(last) if slot <= last => return Err(rejected!("slot {slot} is not after the parent's, {last}")),
+        // Several blocks may be mined within one slot's time.
+        Some(last) if slot < last || (slot == last && authoring != Authoring::Pow) => {
+            return Err(rejected!("slot {slot} is not after the parent's, {last}"));
+        }
         Some(_) if opens_epoch => epoch = NEXT_EPOCH.load(state)?.skipped_to(slot),
         Some(_) => {}
     }
 
-    let index = ValidatorIndex(claim.authority_index());
-    let (author, _) =
-        *epoch.authorities.get(index.get()).ok_or_else(|| rejected!("the epoch has no authority {index}"))?;
-    // Who is disabled in a new epoch is settled only at the end of its first block.
-    ensure!(opens_epoch || !DISABLED.or_default(state)?.contains(&index), "authority {index} is disabled");
+    let turn = aura::author_index(slot, epoch.authorities.len()).filter(|_| authoring == Authoring::Aura);
+    let mut author = None;
+    if let Some(index) =
+        claim.as_ref().map(|claim| ValidatorIndex(claim.authority_index())).or(turn.map(ValidatorIndex::at))
+    {
+        author = Some(
+            epoch
+                .authorities
+                .get(index.get())
+                .ok_or_else(|| rejected!("the epoch has no authority {index}"))?
+                .0,
+        );
+        // Who is disabled in a new epoch is settled only at the end of its first block.
+        ensure!(
+            opens_epoch || !DISABLED.or_default(state)?.contains(&index),
+            "authority {index} is disabled"
+        );
+    }
 
     LAST_SLOT.put(state, &slot);
     if opens_epoch {
@@ -106,7 +135,7 @@ pub(crate) fn enter_slot(state: &mut dyn State, pre_digests: &[DigestItem]) -> R
         // Its authorities are elected at the end of the block.
         NEXT_EPOCH.put(state, &successor(&epoch, &[], randomness));
     }
-    if let PreDigest::Primary { vrf, .. } = &claim {
+    if let Some((PreDigest::Primary { vrf, .. }, author)) = claim.zip(author) {
         let input = babe::transcript(&epoch.randomness, slot, epoch.index);
         if let Some(output) = author.claimed_vrf_output(input, vrf.pre_output) {
             CONTRIBUTIONS.push(state, &babe::randomness_contribution(&output))?;
@@ -115,13 +144,20 @@ pub(crate) fn enter_slot(state: &mut dyn State, pre_digests: &[DigestItem]) -> R
     Ok(Position { moments, opens: opens_epoch.then_some(epoch) })
 }
 
-/// Tells nodes the authorities and randomness of the next epoch.
+/// Tells nodes the authorities and randomness of the next epoch; under Aura, the authorities of the one that begins.
 pub(crate) fn announce_next_epoch(state: &mut dyn State, block: &mut Context, seats: &[Seat]) -> Result<()> {
     let next = Epoch { authorities: authorities(seats), ..NEXT_EPOCH.load(state)? };
     NEXT_EPOCH.put(state, &next);
-    block.digest.push(
-        ConsensusLog::NextEpoch { authorities: next.authorities, randomness: next.randomness }.to_item(),
-    );
+    block.digest.extend(match AUTHORING.load(state)? {
+        Authoring::Babe => Some(
+            ConsensusLog::NextEpoch { authorities: next.authorities, randomness: next.randomness }.to_item(),
+        ),
+        Authoring::Aura => {
+            let sitting = EPOCH.load(state)?.authorities.into_iter().map(|(key, _)| key);
+            Some(aura::ConsensusLog::AuthoritiesChange(sitting.collect()).to_item())
+        }
+        _ => None,
+    });
     Ok(())
 }
 
@@ -135,7 +171,12 @@ fn successor(epoch: &Epoch, seats: &[Seat], randomness: Randomness) -> Epoch {
     }
 }
 
-fn read_claim(pre_digests: &[DigestItem]) -> Result<PreDigest> {
+/// The block's slot, and its claim under BABE.
+fn read_claim(
+    pre_digests: &[DigestItem],
+    authoring: Authoring,
+    duration_ms: u64,
+) -> Result<(Slot, Option<PreDigest>)> {
     ensure!(
         pre_digests.iter().all(|item| matches!(item, DigestItem::PreRuntime(..))),
         "an author can add only pre-runtime digests"
@@ -144,8 +185,24 @@ fn read_claim(pre_digests: &[DigestItem]) -> Result<PreDigest> {
         pre_digests.encoded_size() <= MAX_PRE_DIGEST_BYTES,
         "the pre-runtime digests take over {MAX_PRE_DIGEST_BYTES} bytes"
     );
-    PreDigest::of(&Header { digest: pre_digests.to_vec(), ..Header::default() })
-        .map_err(|error| rejected!("{error}"))
+    let header = Header { digest: pre_digests.to_vec(), ..Header::default() };
+    let slot = match authoring {
+        Authoring::Aura => header.sole_pre_runtime(aura::ENGINE),
+        Authoring::Pow => header
+            .sole_pre_runtime(pow::ENGINE)
+            .map(|time| Slot::at(time, Duration::from_millis(duration_ms))),
+        _ => {
+            return PreDigest::of(&header)
+                .map(|claim| (claim.slot(), Some(claim)))
+                .map_err(|error| rejected!("{error}"));
+        }
+    };
+    Ok((
+        slot.ok_or_else(|| {
+            rejected!("the header does not have exactly one well-formed {authoring} pre-digest")
+        })?,
+        None,
+    ))
 }
 
 fn moments(slot: Slot, duration_ms: u64) -> Result<RangeInclusive<Timestamp>> {

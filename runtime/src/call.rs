@@ -1,7 +1,8 @@
 //! What an account can ask of the chain.
 
 use crate::{
-    AccountId, Balance, HostConfiguration, Nonce, SessionKeys, accounts, configuration, disputes, finality,
+    AccountId, Balance, HostConfiguration, Nonce, SessionKeys, accounts, authorship, configuration, disputes,
+    finality,
     parachains::{availability, registry, schedule::Schedule},
     screening::{ensure, rejected},
     staking,
@@ -106,7 +107,10 @@ impl Call {
             Self::SetSessionKeys { keys } => staking::set_keys(state, signer, keys),
             Self::Validate => staking::validate(state, signer),
             Self::Chill => chill(state, signer),
-            Self::RegisterPara { id, code, head } => registry::register(state, *id, code, head),
+            Self::RegisterPara { id, code, head } => {
+                ensure!(authorship::allows_paras(state)?, "{}", authorship::PARAS_NEED_BABE);
+                registry::register(state, *id, code, head)
+            }
             Self::UpgradeCode { id, code } => registry::schedule_upgrade(state, *id, code),
             Self::SetConfiguration { configuration } => {
                 configuration.validate().map_err(|error| rejected!("{error}"))?;

@@ -13,6 +13,7 @@ use crate::{
 };
 use baton_primitives::{
     Bytes, ParaId, SessionIndex,
+    authoring::Authoring,
     babe::Randomness,
     parachain::{HeadData, ValidationCode},
     text::hex_bytes,
@@ -29,6 +30,8 @@ const DEVELOPMENT_NEWCOMERS: usize = 10;
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Genesis {
+    #[serde(default)]
+    pub authoring: Authoring,
     #[serde(default = "default_slot_duration_ms")]
     pub slot_duration_ms: u64,
     /// An epoch is also a session.
@@ -113,6 +116,7 @@ impl Genesis {
     /// A live chain with default settings, no balances and no paras.
     pub fn new(governance: AccountId, validators: Vec<ValidatorGenesis>) -> Self {
         Self {
+            authoring: Authoring::Babe,
             slot_duration_ms: default_slot_duration_ms(),
             epoch_length_slots: default_epoch_length_slots(),
             babe_c: default_babe_c(),
@@ -237,6 +241,9 @@ impl Genesis {
     }
 
     fn check_paras(&self) -> Result<(), InvalidSetting> {
+        if self.authoring != Authoring::Babe && !self.paras.is_empty() {
+            return Err(InvalidSetting::new("paras", authorship::PARAS_NEED_BABE));
+        }
         if self.paras.len() > registry::MAX_PARAS {
             return Err(InvalidSetting::new("paras", format_args!("there are over {}", registry::MAX_PARAS)));
         }
@@ -274,7 +281,14 @@ impl Genesis {
             .iter()
             .map(|entry| (entry.stake, Seat { account: entry.account, keys: entry.keys }));
         let seats = staking::winners(standing.collect(), self.configuration.max_validators);
-        authorship::initialize(sink, self.slot_duration_ms, self.epoch_length_slots, self.babe_c, &seats);
+        authorship::initialize(
+            sink,
+            self.authoring,
+            self.slot_duration_ms,
+            self.epoch_length_slots,
+            self.babe_c,
+            &seats,
+        );
         finality::initialize(sink, &seats);
         sessions::QUEUED.put(sink, &seats);
         sessions::SEATED_TOGETHER.put(sink, &self.seated_together);

@@ -16,6 +16,10 @@ pub enum Role {
     Validator(usize),
     Collator(ParaId),
     Follower,
+    /// A follower that starts by warp sync.
+    WarpFollower,
+    /// Mines without any key.
+    Miner,
 }
 
 #[derive(Clone)]

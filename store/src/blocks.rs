@@ -105,10 +105,12 @@ impl Blocks {
         Ok(())
     }
 
-    /// Removes a block of a fork that can never be final.
-    pub fn discard(&self, batch: &mut Batch, block: &Hash) -> Result<(), DiskError> {
+    pub fn put_header(&self, batch: &mut Batch, header: &Header) {
+        HEADERS.put(batch, &header.hash(), header);
+    }
+
+    pub fn remove_header(&self, batch: &mut Batch, block: &Hash) {
         HEADERS.remove(batch, block);
-        self.prune_body(batch, block)
     }
 
     pub fn prune_body(&self, batch: &mut Batch, block: &Hash) -> Result<(), DiskError> {

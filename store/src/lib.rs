@@ -14,4 +14,4 @@ pub use disk::{
     Table,
 };
 pub use record::{Duty, RecordCopy, RecordError, Refusal, SigningRecord};
-pub use state::{Overlay, StateChanges, StateStore, StateWriter};
+pub use state::{DownloadError, Overlay, StateChanges, StateDownload, StateStore, StateWriter};

@@ -15,7 +15,12 @@ use std::time::Duration;
 pub(crate) fn main() {
     Harness::run(async {
         let sync = Harness::start::<SyncMessage, _>(&Edges::in_memory(), |w| {
-            let buses = Buses { network: w.sender(), chain: w.sender(), author: w.sender() };
+            let buses = Buses {
+                network: w.sender(),
+                chain: w.sender(),
+                author: w.sender(),
+                accountability: w.sender(),
+            };
             ChainSync::new(Duration::from_secs(6), buses, w.edges())
         });
 

@@ -78,7 +78,7 @@ impl Notice {
         match self {
             Self::ChainStatus(_) | Self::Block(_) => protocol::SYNC,
             Self::VoterStatus(_) | Self::Advertisement(_) => protocol::NOTICES,
-            Self::Transactions(_) => protocol::TRANSACTIONS,
+            Self::Transactions(_) | Self::Duplicate(_) | Self::Conflict(_) => protocol::TRANSACTIONS,
         }
     }
 }
@@ -86,7 +86,7 @@ impl Notice {
 impl Request {
     pub fn protocol(&self) -> ProtocolId {
         match self {
-            Self::Blocks(_) => protocol::BLOCKS,
+            Self::Blocks(_) | Self::WarpSteps(_) | Self::TrieNodes(_) => protocol::BLOCKS,
             Self::Justification(_) | Self::CatchUp(_) => protocol::FINALITY,
             Self::Collation(_) | Self::AvailableData(_) => protocol::POV,
             Self::Chunk(_) => protocol::CHUNKS,

@@ -1,8 +1,10 @@
 //! Messages for directly connected peers. They are not passed on, and may be lost.
 
+use super::GrandpaVote;
 use baton_primitives::{
-    Block, BlockId, CoreIndex, Extrinsic, Hash,
-    grandpa::{RoundNumber, SetId},
+    Block, BlockId, CoreIndex, Extrinsic, Hash, Header,
+    babe::EquivocationProof,
+    grandpa::{Justification, RoundNumber, SetId},
 };
 use parity_scale_codec::{Decode, Encode};
 use std::sync::Arc;
@@ -23,6 +25,10 @@ pub enum Notice {
     Advertisement(Advertisement),
     /// For the pool.
     Transactions(Vec<Extrinsic>),
+    /// For duplicate-block handling.
+    Duplicate(Box<DuplicateNotice>),
+    /// For accountability.
+    Conflict(Box<Conflict>),
 }
 
 /// Where a node's chain stands.
@@ -46,4 +52,22 @@ pub struct VoterStatus {
 pub struct Advertisement {
     pub relay_parent: Hash,
     pub core: CoreIndex,
+}
+
+/// An author has two blocks in one slot.
+#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
+pub struct DuplicateNotice {
+    pub proof: EquivocationProof,
+    /// The votes that confirm one version, once there are enough.
+    pub confirming: Vec<GrandpaVote>,
+}
+
+/// One voter set has finalized two forks.
+#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
+pub struct Conflict {
+    pub set: SetId,
+    pub lower: Justification,
+    pub higher: Justification,
+    /// From the higher block down to the child of its ancestor beside the lower one.
+    pub ancestry: Vec<Header>,
 }

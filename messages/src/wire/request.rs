@@ -2,7 +2,7 @@
 
 use super::Advertisement;
 use baton_primitives::{
-    Block, BlockId, Hash, SessionIndex, ValidatorIndex,
+    Block, BlockId, Bytes, Hash, Header, SessionIndex, ValidatorIndex,
     grandpa::{Justification, RoundNumber, SetId, SignedVote},
     parachain::{
         AvailableData, CandidateHash, CandidateReceipt, CommittedReceipt, DisputeVote, ErasureChunk, Pov,
@@ -45,6 +45,8 @@ requests! {
     Chunk(GetChunk) -> Option<ErasureChunk>;
     AvailableData(GetAvailableData) -> Option<AvailableData>;
     Dispute(SendDispute) -> DisputeReceipt;
+    WarpSteps(GetWarpSteps) -> Vec<WarpStep>;
+    TrieNodes(GetTrieNodes) -> Vec<Bytes>;
 }
 
 /// The most blocks in one response.
@@ -121,3 +123,25 @@ pub enum DisputeReceipt {
     /// Send them again later: the session is not known yet, or the voter's spam slots are full.
     NotNow,
 }
+
+/// The most trie nodes that one request may ask for.
+pub const MAX_TRIE_NODES_PER_REQUEST: usize = 120;
+/// A response to a warp request takes nothing further once it has this many bytes.
+pub const WARP_RESPONSE_TARGET_BYTES: usize = 2 * 1024 * 1024;
+
+/// Asks for the last justified block of each voter set, from `first` on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Encode, Decode)]
+pub struct GetWarpSteps {
+    pub first: SetId,
+}
+
+/// Unless the set is still in office, the header announces its successor.
+#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
+pub struct WarpStep {
+    pub header: Header,
+    pub justification: Justification,
+}
+
+/// Asks for trie nodes by hash. The response holds the first so many of them.
+#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
+pub struct GetTrieNodes(pub Vec<Hash>);

@@ -79,7 +79,7 @@ fn inspect_header(header: &Header, epoch: &Epoch) -> Outcome {
     })))
 }
 
-fn parse_voters(list: &str) -> Result<VoterSet, Failure> {
+pub(super) fn parse_voters(list: &str) -> Result<VoterSet, Failure> {
     let entries = list
         .split(|character: char| character == ',' || character.is_whitespace())
         .filter(|entry| !entry.is_empty());

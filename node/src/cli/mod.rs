@@ -2,6 +2,8 @@
 //!
 //! A command exits 0 when the thing holds, 1 when it is invalid or the node fails, and 2 on unusable input.
 
+mod audit;
+mod consensus;
 mod erasure;
 mod input;
 mod inspect;
@@ -15,6 +17,7 @@ mod sim;
 mod spec;
 mod tx;
 
+pub(crate) use consensus::ConsensusArgs;
 pub(crate) use input::{MisbehaviourList, parse_size};
 pub(crate) use run::stop_signal;
 pub(crate) use runtime::RuntimeArgs;
@@ -22,9 +25,10 @@ pub(crate) use sim::shell_word;
 
 use crate::{Parachain, dev, node::WORKER_ARGUMENT};
 use baton_orchestrator::Changes;
+use baton_primitives::pow;
 use clap::{Parser, Subcommand};
 use serde_json::{Value, json};
-use std::{fmt::Display, io::Write, process::ExitCode};
+use std::{fmt::Display, io::Write, process::ExitCode, sync::Arc};
 
 /// A Polkadot-style relay-chain validator.
 #[derive(Parser)]
@@ -50,6 +54,8 @@ enum Command {
     Sim(sim::Args),
     /// Send a transaction to a chain on the built-in runtime, and wait until it is final
     Tx(tx::Args),
+    /// Find the voters to blame for conflicting finality
+    Audit(audit::Args),
     /// Write chain specs
     #[command(subcommand)]
     Spec(spec::Command),
@@ -133,6 +139,7 @@ pub(crate) type Outcome = Result<Report, Failure>;
 pub struct Program {
     pub(crate) changes: Changes,
     pub(crate) parachains: Vec<Parachain>,
+    pub(crate) pow_algorithm: Option<Arc<dyn pow::Algorithm>>,
 }
 
 impl Program {
@@ -151,6 +158,13 @@ impl Program {
     #[must_use]
     pub fn parachain(mut self, parachain: Parachain) -> Self {
         self.parachains.push(parachain);
+        self
+    }
+
+    /// Mines and verifies proof of work with `algorithm`, in place of BLAKE2b.
+    #[must_use]
+    pub fn pow_algorithm(mut self, algorithm: impl pow::Algorithm) -> Self {
+        self.pow_algorithm = Some(Arc::new(algorithm));
         self
     }
 
@@ -187,6 +201,7 @@ impl Program {
             Command::Dev(args) => args.execute(self, cli.json, cli.log),
             Command::Sim(args) => args.execute(),
             Command::Tx(args) => args.execute(),
+            Command::Audit(args) => args.execute(),
             Command::Spec(command) => command.execute(self),
             Command::Key(command) => command.execute(),
             Command::Inspect(command) => command.execute(),

@@ -18,6 +18,35 @@ use std::{
 };
 use tokio::signal::unix::{SignalKind, signal};
 
+#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+enum SyncMode {
+    /// Verify and execute every block
+    Full,
+    /// Verify the changes of voter set, and fetch a recent state
+    Warp,
+}
+
+/// How many finalized blocks to keep; `None` for all.
+#[derive(Clone, Copy)]
+struct Pruning(Option<u32>);
+
+impl std::str::FromStr for Pruning {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        match text.trim() {
+            "archive" | "archive-canonical" => Ok(Self(None)),
+            // Subsystems still read blocks that have only just become final.
+            number => number
+                .parse()
+                .ok()
+                .filter(|kept| *kept >= 32)
+                .map(|kept| Self(Some(kept)))
+                .ok_or("write a number of blocks from 32 up, or archive"),
+        }
+    }
+}
+
 #[derive(clap::Args)]
 pub(super) struct Args {
     /// The chain spec
@@ -38,6 +67,21 @@ pub(super) struct Args {
     /// The size of the sample parachain's PoVs
     #[arg(long, default_value = "1KiB", value_parser = parse_size, requires = "collate")]
     pov_size: usize,
+    /// Mine, on a chain with proof of work
+    #[arg(long)]
+    mine: bool,
+    /// The most nonces to try in one block time; without it, mining keeps one core busy
+    #[arg(long, value_name = "N", requires = "mine", value_parser = clap::value_parser!(u64).range(1..))]
+    hashes_per_block: Option<u64>,
+    /// How a new node catches up
+    #[arg(long, value_enum, ignore_case = true, default_value = "full")]
+    sync: SyncMode,
+    /// How many finalized blocks keep their state, or `archive` for all
+    #[arg(long, value_name = "N", default_value = "256")]
+    state_pruning: Pruning,
+    /// How many finalized blocks keep their body, or `archive` for all
+    #[arg(long, value_name = "N", default_value = "100800")]
+    blocks_pruning: Pruning,
     #[arg(long, default_value = "baton")]
     name: String,
     /// The UDP port for QUIC
@@ -106,6 +150,12 @@ impl Args {
             public_addresses: self.public_addr,
             bootnodes: self.bootnodes,
             misbehaviours: self.misbehave,
+            warp_sync: self.sync == SyncMode::Warp,
+            kept_states: self.state_pruning.0,
+            kept_bodies: self.blocks_pruning.0,
+            mine: self.mine,
+            hashes_per_block: self.hashes_per_block,
+            pow_algorithm: program.pow_algorithm.clone().unwrap_or(config.pow_algorithm),
             changes: program.changes.clone(),
             ..config
         };

@@ -1,6 +1,6 @@
 //! `baton spec`.
 
-use super::{Failure, Outcome, Program, Report, RuntimeArgs, input::write_file};
+use super::{ConsensusArgs, Failure, Outcome, Program, Report, RuntimeArgs, input::write_file};
 use crate::{ChainSpec, Parachain, spec::checked_id};
 use baton_erasure::Code;
 use baton_network_bridge::Bootnode;
@@ -17,9 +17,11 @@ pub(super) enum Command {
         /// How many validators, with the development keys //Alice, //Bob and so on
         #[arg(long, default_value_t = 4, value_parser = value_parser!(u16).range(1..=1024))]
         validators: u16,
-        /// How many sample parachains
-        #[arg(long, default_value_t = 2, value_parser = value_parser!(u16).range(0..=256))]
-        paras: u16,
+        /// How many sample parachains [default: 2 where the chain can have any]
+        #[arg(long, value_parser = value_parser!(u16).range(0..=256))]
+        paras: Option<u16>,
+        #[command(flatten)]
+        consensus: ConsensusArgs,
         /// With --runtime, this sets the speed of all nodes' clock [default: 6000, or the runtime's]
         #[arg(long, value_parser = value_parser!(u64).range(100..=60_000))]
         slot_ms: Option<u64>,
@@ -44,7 +46,19 @@ pub(super) enum Command {
 
 impl Command {
     pub(super) fn execute(self, program: &Program) -> Outcome {
-        let Self::New { validators, paras, slot_ms, runtime, name, id, bootnodes, erasure_code, out } = self;
+        let Self::New {
+            validators,
+            paras,
+            consensus,
+            slot_ms,
+            runtime,
+            name,
+            id,
+            bootnodes,
+            erasure_code,
+            out,
+        } = self;
+        let paras = paras.unwrap_or(consensus.default_paras());
         let parachains = [Parachain::samples(paras.into(), 0), program.parachains.clone()].concat();
         let (code, slot) = (runtime.read(None)?, slot_ms.map(Duration::from_millis));
         let mut spec = match &code {
@@ -53,6 +67,7 @@ impl Command {
             }
             None => ChainSpec::development(validators.into(), &parachains, slot.unwrap_or(DEFAULT_SLOT)),
         };
+        consensus.apply(&mut spec, program)?;
         spec.name = name.unwrap_or(spec.name);
         spec.id = checked_id(&id.unwrap_or(spec.id)).map_err(Failure::unusable)?;
         (spec.bootnodes, spec.erasure_code) = (bootnodes, erasure_code);

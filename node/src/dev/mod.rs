@@ -6,7 +6,7 @@ mod view;
 
 use crate::{
     Program,
-    cli::{Failure, MisbehaviourList, Outcome, Report, RuntimeArgs, parse_size, stop_signal},
+    cli::{ConsensusArgs, Failure, MisbehaviourList, Outcome, Report, RuntimeArgs, parse_size, stop_signal},
     rpc::NodeSummary,
 };
 use baton_primitives::BlockNumber;
@@ -24,7 +24,7 @@ pub(crate) struct Args {
     /// [default: 4]
     #[arg(long, value_parser = value_parser!(u16).range(1..=128))]
     validators: Option<u16>,
-    /// Sample parachains, each with a collator [default: 2]
+    /// Sample parachains, each with a collator [default: 2 where the chain can have any]
     #[arg(long, value_parser = value_parser!(u16).range(0..=64))]
     paras: Option<u16>,
     /// With --runtime, this sets the speed of all nodes' clock [default: 2000]
@@ -32,6 +32,8 @@ pub(crate) struct Args {
     slot_ms: Option<u64>,
     #[command(flatten)]
     runtime: RuntimeArgs,
+    #[command(flatten)]
+    consensus: ConsensusArgs,
     /// The size of the sample parachains' PoVs, up to 10MiB
     #[arg(long, default_value = "1KiB", value_parser = parse_size)]
     pov_size: usize,
@@ -44,6 +46,9 @@ pub(crate) struct Args {
     /// Stop once every running honest validator has finalized this block
     #[arg(long, value_name = "N")]
     until_finalized: Option<BlockNumber>,
+    /// Stop once every running honest validator has a best block this high
+    #[arg(long, value_name = "N", conflicts_with = "until_finalized")]
+    until_best: Option<BlockNumber>,
     /// Make validators break the protocol, such as 5,6=back-invalid; may be repeated
     #[arg(long, value_name = "INDICES=KIND")]
     misbehave: Vec<MisbehaviourList>,
@@ -84,10 +89,11 @@ impl Args {
             let heights: Vec<_> = judges
                 .into_iter()
                 .filter(|index| processes.is_alive(*index))
-                .map(|index| last[index].finalized)
+                .map(|index| if self.until_best.is_some() { last[index].best } else { last[index].finalized })
                 .collect();
             if self
                 .until_finalized
+                .or(self.until_best)
                 .is_some_and(|goal| heights.iter().min().is_some_and(|lowest| *lowest >= goal))
             {
                 polls_left -= 1;

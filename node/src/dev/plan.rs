@@ -6,10 +6,12 @@ use crate::{
     base_path::{self, ChainDir},
     cli::Failure,
     keys,
+    spec::DEVELOPMENT_HASHES_PER_BLOCK,
 };
 use baton_network_bridge::Bootnode;
 use baton_primitives::{
     Hash, ParaId,
+    authoring::Authoring,
     crypto::{KeyType, development_uri, ed25519},
 };
 use serde::{Deserialize, Serialize};
@@ -34,6 +36,10 @@ struct Shape {
     /// The hash of the Wasm runtime at genesis.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     runtime: Option<Hash>,
+    #[serde(default)]
+    authoring: Authoring,
+    #[serde(default)]
+    no_grandpa: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -100,6 +106,7 @@ impl Plan {
             };
             spec.seat_together(args.misbehave.iter().map(|list| list.validators.as_slice()))
                 .map_err(Failure::unusable)?;
+            args.consensus.apply(&mut spec, program)?;
             spec.load_cached(Some(&cache)).map_err(Failure::unusable)?;
             // The shape goes last: where it is, the spec is whole.
             for (path, text) in
@@ -123,6 +130,12 @@ impl Plan {
             bootnodes.extend((index < BOOTNODES).then(|| bootnode.to_string()));
         }
         for node in &mut nodes {
+            if shape.authoring == Authoring::Pow {
+                node.arguments.extend([
+                    "--mine".into(),
+                    format!("--hashes-per-block={DEVELOPMENT_HASHES_PER_BLOCK}").into(),
+                ]);
+            }
             node.arguments.extend([
                 "--chain".into(),
                 spec_path.clone().into(),
@@ -162,8 +175,23 @@ fn write_keys(dir: &ChainDir, index: usize) -> Result<ed25519::Pair, crate::Node
 
 impl Args {
     fn shape(&self, stored: Option<Shape>, code: Option<Hash>) -> Result<Shape, String> {
-        let base = stored.unwrap_or(Shape { validators: 4, paras: 2, slot_ms: 2000, runtime: code });
-        let Shape { validators, paras, slot_ms, runtime } = base;
+        let base = stored.unwrap_or(Shape {
+            validators: 4,
+            paras: self.consensus.default_paras(),
+            slot_ms: 2000,
+            runtime: code,
+            authoring: self.consensus.authoring.unwrap_or_default(),
+            no_grandpa: self.consensus.no_grandpa,
+        });
+        let Shape { validators, paras, slot_ms, runtime, authoring, no_grandpa } = base;
+        if self.consensus.authoring.is_some_and(|asked| asked != authoring)
+            || (self.consensus.no_grandpa && !no_grandpa)
+        {
+            let finality = if no_grandpa { "without" } else { "with" };
+            return Err(format!(
+                "it holds a chain that authors by {authoring}, {finality} GRANDPA; use another --base-path"
+            ));
+        }
         if code.is_some() && code != runtime {
             return Err(
                 "it holds a chain on another runtime; leave out --runtime, or use another --base-path".into(),
@@ -173,7 +201,7 @@ impl Args {
             validators: self.validators.unwrap_or(validators),
             paras: self.paras.unwrap_or(paras),
             slot_ms: self.slot_ms.unwrap_or(slot_ms),
-            runtime,
+            ..base
         };
         if stored.is_some() && (asked.validators, asked.paras, asked.slot_ms) != (validators, paras, slot_ms)
         {

@@ -1,8 +1,8 @@
 //! Registers methods, so that each passes the same checks and runs where it can do no harm.
 
 use super::{
-    Context, RpcResult, access::Access, author, chain, connection::Share, failed, grandpa, keystore, state,
-    summary, system,
+    Context, RpcResult, access::Access, audit, author, chain, connection::Share, failed, grandpa, keystore,
+    state, summary, system,
 };
 use baton_orchestrator::Work;
 use futures::future::BoxFuture;
@@ -28,6 +28,7 @@ type Names = &'static [&'static str];
 pub(super) fn all(context: &Arc<Context>) -> Result<Methods, RegisterMethodError> {
     let mut registry = Registry(RpcModule::from_arc(context.clone()));
     for register in [
+        audit::register,
         author::register,
         chain::register,
         grandpa::register,

@@ -5,6 +5,7 @@
 //! at a time, and none while it is not reading its answers.
 
 mod access;
+mod audit;
 mod author;
 mod chain;
 mod client;

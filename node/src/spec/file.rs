@@ -1,7 +1,7 @@
 //! The JSON form of a chain spec.
 
 use super::{
-    ChainSpec, ChainType, FastClock, GenesisSource, SpecError,
+    ChainSpec, ChainType, Consensus, FastClock, GenesisSource, SpecError,
     substrate::{self, RawGenesis},
 };
 use baton_erasure::Code;
@@ -34,6 +34,8 @@ struct File {
     boot_nodes: Vec<String>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     erasure_code: Option<Code>,
+    #[serde(default)]
+    consensus: Consensus,
     #[serde(default, skip_serializing_if = "Map::is_empty")]
     properties: Map<String, Value>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -104,6 +106,7 @@ impl ChainSpec {
             chain_type: file.chain_type,
             bootnodes: bootnodes.map_err(|error| SpecError(format!("bootNodes: {error}")))?,
             erasure_code: file.erasure_code,
+            consensus: file.consensus,
             properties: file.properties,
             clock: file.clock,
             unsupported: Vec::new(),
@@ -123,6 +126,7 @@ impl ChainSpec {
             chain_type: self.chain_type,
             boot_nodes: self.bootnodes.iter().map(ToString::to_string).collect(),
             erasure_code: self.erasure_code,
+            consensus: self.consensus.clone(),
             properties: self.properties.clone(),
             clock: self.clock,
             genesis,

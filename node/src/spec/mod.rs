@@ -1,9 +1,12 @@
 //! Chain specs: the file that tells a node which chain it is on.
 
+mod consensus;
 mod file;
 mod substrate;
 mod wasm;
 
+pub use consensus::Consensus;
+pub(crate) use consensus::DEVELOPMENT_HASHES_PER_BLOCK;
 pub(crate) use file::checked_id;
 pub use wasm::RelayCode;
 
@@ -13,7 +16,7 @@ use baton_erasure::{Code, Coder};
 use baton_executor::relay::WasmRuntime;
 use baton_network_bridge::Bootnode;
 use baton_orchestrator::SystemTime;
-use baton_primitives::{Hash, Header, runtime::Runtime};
+use baton_primitives::{Hash, Header, authoring::Authoring, runtime::Runtime};
 use baton_runtime::{BuiltIn, ParaGenesis};
 use serde::{Deserialize, Serialize};
 use std::{path::Path, sync::Arc, time::Duration};
@@ -21,6 +24,8 @@ use wasm::FastClock;
 
 /// Under this key the genesis state names the erasure code, so that nodes which disagree on it have different chains.
 const ERASURE_CODE_KEY: &[u8] = b":erasure_code";
+
+const CONSENSUS_KEY: &[u8] = b":consensus";
 
 /// A spec cannot be read, or describes a chain that cannot run.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -58,6 +63,7 @@ pub struct ChainSpec {
     pub(crate) bootnodes: Vec<Bootnode>,
     /// `None` picks the faster code for the size of the validator set.
     pub(crate) erasure_code: Option<Code>,
+    pub(crate) consensus: Consensus,
     /// For wallets, such as the token's symbol.
     pub(crate) properties: serde_json::Map<String, serde_json::Value>,
     clock: Option<FastClock>,
@@ -90,6 +96,7 @@ impl ChainSpec {
             chain_type: ChainType::Development,
             bootnodes: Vec::new(),
             erasure_code: None,
+            consensus: Consensus::default(),
             properties: Default::default(),
             clock: None,
             unsupported: Vec::new(),
@@ -137,6 +144,7 @@ impl ChainSpec {
         &self,
         host: impl FnOnce() -> Result<Arc<WasmRuntime>, SpecError>,
     ) -> Result<LoadedChain, SpecError> {
+        self.check_consensus()?;
         match &self.genesis {
             GenesisSource::BuiltIn(source) => self.load_built_in(source),
             GenesisSource::Raw(state) => wasm::load(self, state, host()?),
@@ -164,6 +172,7 @@ impl ChainSpec {
         }
         let mut entries = source.storage().map_err(|error| SpecError(format!("genesis.builtIn.{error}")))?;
         entries.insert(ERASURE_CODE_KEY.into(), code.to_string().into());
+        entries.insert(CONSENSUS_KEY.into(), self.consensus.commitment(source.authoring));
         let state = GenesisState {
             main: entries.into_iter().map(|(key, value)| (key, value.into())).collect(),
             ..Default::default()
@@ -174,6 +183,8 @@ impl ChainSpec {
             genesis,
             runtime,
             wasm: None,
+            authoring: source.authoring,
+            consensus: self.consensus.clone(),
             coder: Coder::new(code),
             development: self.is_development(),
             clock: self.clock,
@@ -189,6 +200,8 @@ pub(crate) struct LoadedChain {
     /// `runtime` once more, if it is a Wasm one.
     pub(crate) wasm: Option<Arc<WasmRuntime>>,
     pub(crate) coder: Coder,
+    pub(crate) authoring: Authoring,
+    pub(crate) consensus: Consensus,
     pub(crate) development: bool,
     clock: Option<FastClock>,
 }

@@ -86,6 +86,7 @@ pub(super) fn parse(text: &str) -> Result<ChainSpec, SpecError> {
         _ => false,
     };
     Ok(ChainSpec {
+        consensus: Default::default(),
         name: file.name.trim().into(),
         id: checked_id(&file.id)?,
         chain_type: ChainType::deserialize(&file.chain_type).unwrap_or_default(),

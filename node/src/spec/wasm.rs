@@ -120,6 +120,8 @@ pub(super) fn load(
         genesis: Genesis::build(state, &*host).map_err(SpecError::new)?,
         runtime: host.clone(),
         wasm: Some(host),
+        authoring: Default::default(),
+        consensus: spec.consensus.clone(),
         coder: Coder::new(Code::Polkadot),
         development: spec.is_development(),
         clock: spec.clock,

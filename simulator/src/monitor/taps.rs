@@ -8,7 +8,9 @@ use baton_messages::{
 };
 use baton_orchestrator::{Changes, Edges, Verdict};
 use baton_primitives::{
-    BlockId, Hash, Header, babe,
+    BlockId, Hash, Header,
+    authoring::SlotClaim,
+    babe,
     crypto::{KeyType, Keystore, sr25519},
 };
 use baton_store::Duty;
@@ -53,10 +55,9 @@ impl Handler<Signal> for Listener {
         match signal {
             Signal::ActiveLeaves(update) => seen.note_block(&update.block),
             Signal::BlockFinalized(update) if seen.subjects[self.node].honest => {
-                update
-                    .newly_final
-                    .iter()
-                    .for_each(|block| seen.note_finalized(self.node, &self.edges.disk, *block));
+                // A node that has warped names only the block that it starts from.
+                let finalized = update.newly_final.iter().chain([&update.block]);
+                finalized.for_each(|block| seen.note_finalized(self.node, &self.edges.disk, *block));
             }
             _ => {}
         }
@@ -189,8 +190,8 @@ impl Observations {
     }
 
     fn note_authored(&mut self, node: usize, header: &Header) {
-        if let Ok(claim) = babe::PreDigest::of(header) {
-            self.note_signature(node, Duty::Block { slot: claim.slot() }, header.hash());
+        if let Some(claim) = SlotClaim::of(header) {
+            self.note_signature(node, Duty::Block { slot: claim.slot }, header.hash());
         }
     }
 

@@ -1,7 +1,7 @@
 //! Reads a scenario file, and names the line and the allowed values of any mistake.
 
 use super::{Fault, FaultKind, Links, Scenario};
-use baton_primitives::{parachain::MAX_POV_BYTES, text};
+use baton_primitives::{authoring::Authoring, parachain::MAX_POV_BYTES, text};
 use std::{fmt, ops::RangeInclusive};
 use toml::de::{DeTable, DeValue};
 
@@ -100,6 +100,16 @@ impl Scenario {
         within("needed_approvals", self.needed_approvals, 1..=1024)?;
         within("group_size", self.group_size, 1..=1024)?;
         within("queue_capacity", self.queue_capacity, 1..=1_000_000)?;
+        within("finality_delay_blocks", self.finality_delay_blocks, 0..=256)?;
+        within(
+            "duplicate_threshold_percent",
+            Some(self.duplicate_threshold_percent).filter(|percent| *percent > 0),
+            51..=100,
+        )?;
+        if self.paras > 0 && (self.authoring != Authoring::Babe || !self.grandpa) {
+            let key = if self.grandpa { "authoring" } else { "grandpa" };
+            return Err(mistake(key, "approvals need BABE's VRF and hold back GRANDPA, so set paras = 0"));
+        }
         check_links("links", &self.links)?;
         for (position, entry) in self.misbehaving.iter().enumerate() {
             check_nodes(&format!("misbehave.{position}.validators"), &entry.validators, self.validators)?;

@@ -7,6 +7,7 @@ pub use check::ScenarioError;
 
 use baton_erasure::Code;
 use baton_misbehaviour::Misbehaviour;
+use baton_primitives::authoring::Authoring;
 use serde::{Deserialize, Serialize};
 use std::fmt;
 
@@ -23,6 +24,13 @@ pub struct Scenario {
     /// How long finality and the paras may take to advance after that.
     pub recovery_slots: u64,
     pub pov_bytes: usize,
+    /// Under proof of work, every validator mines.
+    pub authoring: Authoring,
+    /// Without it, a block counts as final once it is deep enough.
+    pub grandpa: bool,
+    pub finality_delay_blocks: u32,
+    /// 0 turns duplicate-block handling off.
+    pub duplicate_threshold_percent: u8,
     /// Those left out have the development chain's values.
     pub epoch_slots: Option<u64>,
     pub needed_approvals: Option<u32>,
@@ -45,6 +53,10 @@ impl Default for Scenario {
             slots: 30,
             recovery_slots: 60,
             pov_bytes: 1024,
+            authoring: Authoring::Babe,
+            grandpa: true,
+            finality_delay_blocks: 0,
+            duplicate_threshold_percent: 52,
             epoch_slots: None,
             needed_approvals: None,
             group_size: None,

@@ -3,7 +3,7 @@
 use super::{Fault, FaultKind, Links, Misbehaving, Scenario};
 use baton_erasure::Code;
 use baton_misbehaviour::Misbehaviour;
-use baton_primitives::byzantine_threshold;
+use baton_primitives::{authoring::Authoring, byzantine_threshold};
 use rand::{Rng, SeedableRng, seq::SliceRandom};
 use rand_chacha::ChaCha8Rng;
 
@@ -44,9 +44,13 @@ impl Scenario {
                 duplication: chance(rng, 10),
                 reordering: chance(rng, 20),
             },
-            misbehaving: Vec::new(),
-            faults: Vec::new(),
+            finality_delay_blocks: pick(rng, &[0, 0, 0, 0, 1, 3]),
+            duplicate_threshold_percent: pick(rng, &[52, 52, 52, 60, 0]),
+            ..Self::default()
         };
+        if scenario.paras == 0 {
+            scenario.authoring = pick(rng, &[Authoring::Babe, Authoring::Aura, Authoring::Pow]);
+        }
         let mut order: Vec<_> = (0..validators).collect();
         order.shuffle(rng);
         let mut faulty = &order[..rng.gen_range(0..=byzantine_threshold(validators))];

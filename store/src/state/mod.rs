@@ -4,10 +4,12 @@
 //! keeps a journal of those and of the nodes that it takes out. Discarding a fork's block gives back what it
 //! added; pruning the state before a final block gives back what that block took out.
 
+mod download;
 mod edit;
 mod overlay;
 mod read;
 
+pub use download::{DownloadError, StateDownload};
 pub use overlay::Overlay;
 
 use crate::{Batch, Disk, DiskError, Table};
@@ -114,7 +116,8 @@ impl StateStore {
         StateWriter { store: self, counts: BTreeMap::new(), batch: Batch::default() }
     }
 
-    fn node(&self, hash: &Hash) -> Result<Bytes, StateError> {
+    /// A trie node, or a value that a node refers to by its hash.
+    pub fn node(&self, hash: &Hash) -> Result<Bytes, StateError> {
         if let Some(node) = self.cache.lock().get(hash) {
             return Ok(node);
         }

@@ -4,12 +4,12 @@ use crate::{
     equivocations::Equivocations,
     import::{Imports, Offered},
     metrics::Metrics,
-    serve,
+    serve, warp,
 };
 use actix::{Actor, ActorContext, Context, Handler};
 use baton_messages::{
-    AuthoringBase, ChainMessage, FinalityError, Finalized, Incoming, PoolMessage, Position, Reply,
-    RuntimeApiMessage, Signal, wire::GetBlocks,
+    AuthoringBase, ChainMessage, DuplicateMessage, FinalityError, Finalized, PoolMessage, Position, Reply,
+    RuntimeApiMessage, Signal,
 };
 use baton_orchestrator::{Alarm, Detach, Edges, Sender, SignalSender, Work};
 use baton_primitives::{
@@ -28,6 +28,7 @@ const MAX_CONCURRENT_BLOCK_REQUESTS: usize = 16;
 pub struct Buses {
     pub runtime: Sender<RuntimeApiMessage>,
     pub pool: Sender<PoolMessage>,
+    pub duplicates: Sender<DuplicateMessage>,
 }
 
 pub struct Chain {
@@ -91,7 +92,8 @@ impl Chain {
         let parent = tree.ancestry(&tree.best().id.hash).find(|node| node.lineage.slot < slot)?;
         Some(AuthoringBase {
             parent: parent.header.clone(),
-            epoch: parent.lineage.epoch_of_child(slot, &self.ledger.babe),
+            epoch: self.ledger.gate.epoch(&parent.lineage, slot),
+            work: self.ledger.gate.target(&parent.lineage),
         })
     }
 
@@ -125,14 +127,25 @@ impl Chain {
             return Err(FinalityError::OutOfOrder);
         }
         match self.ledger.finalize(justification) {
-            Ok(finalized) => {
-                tracing::debug!(block = %finalized.block, "Finalized");
-                self.metrics.show(self.ledger.status());
-                self.signals.broadcast(Signal::BlockFinalized(Arc::new(finalized)));
-            }
+            Ok(finalized) => self.signal_finality(finalized),
             Err(error) => self.fail(&error, ctx),
         }
         Ok(())
+    }
+
+    pub(crate) fn signal_finality(&self, finalized: Finalized) {
+        tracing::debug!(block = %finalized.block, "Finalized");
+        self.metrics.show(self.ledger.status());
+        self.signals.broadcast(Signal::BlockFinalized(Arc::new(finalized)));
+    }
+
+    pub(crate) fn settle(&mut self, ctx: &mut Context<Self>) {
+        while let Some(settled) = self.ledger.settle_next().transpose() {
+            match settled {
+                Ok(finalized) => self.signal_finality(finalized),
+                Err(error) => return self.fail(&error, ctx),
+            }
+        }
     }
 
     fn import_justification(
@@ -156,25 +169,22 @@ impl Chain {
         });
     }
 
-    fn serve_blocks(
+    /// Answers a peer from the disk, off this thread. Beyond a few at once, requests are refused.
+    fn serve(
         &mut self,
-        incoming: Incoming<GetBlocks>,
         ctx: &mut Context<Self>,
-    ) -> Result<(), DiskError> {
+        respond: impl FnOnce() -> Result<(), DiskError> + Send + 'static,
+    ) {
         if self.serving >= MAX_CONCURRENT_BLOCK_REQUESTS {
-            return Ok(());
+            return;
         }
-        let (hashes, blocks) = (self.ledger.blocks_to_serve(&incoming.request)?, self.ledger.blocks.clone());
-        let respond =
-            move || serve::read_blocks(&blocks, &hashes).map(|response| incoming.respond(&response));
         self.serving += 1;
         ctx.detach(self.edges.compute.run(Work::Disk, respond), |chain, served, _| {
             chain.serving -= 1;
             if let Ok(Err(error)) = served {
-                tracing::warn!("Cannot serve blocks: {error}");
+                tracing::warn!("Cannot serve a peer: {error}");
             }
         });
-        Ok(())
     }
 
     fn dispatch(&mut self, message: ChainMessage, ctx: &mut Context<Self>) -> Result<(), DiskError> {
@@ -190,7 +200,12 @@ impl Chain {
             }
             ChainMessage::VotingChain { set, base, reply } => {
                 let limit = if set == self.ledger.voters.id { MAX_VOTING_CHAIN } else { 0 };
-                reply.send(self.ledger.tree.voting_chain(base, set, limit));
+                reply.send(self.ledger.tree.voting_chain(
+                    base,
+                    set,
+                    limit,
+                    self.ledger.config.finality_delay,
+                ));
             }
             ChainMessage::Finalize { set, justification } => {
                 if let Err(error) = self.finalize(set, &justification, ctx) {
@@ -204,12 +219,38 @@ impl Chain {
                 let reverted = self.ledger.revert(&blocks)?;
                 self.note_reverted(reverted);
             }
+            ChainMessage::Exclude(blocks) => {
+                self.ledger.exclude(blocks)?;
+                self.metrics.show(self.ledger.status());
+            }
             ChainMessage::Position(reply) => {
                 reply.send(Position { status: self.ledger.status(), locator: self.ledger.locator() })
             }
-            ChainMessage::BlocksRequest(incoming) => self.serve_blocks(incoming, ctx)?,
+            ChainMessage::BlocksRequest(incoming) => {
+                let (hashes, blocks) =
+                    (self.ledger.blocks_to_serve(&incoming.request)?, self.ledger.blocks.clone());
+                self.serve(ctx, move || {
+                    serve::read_blocks(&blocks, &hashes).map(|response| incoming.respond(&response))
+                });
+            }
+            ChainMessage::WarpStepsRequest(incoming) => {
+                let (sets, blocks) =
+                    (incoming.request.first..=self.ledger.voters.id, self.ledger.blocks.clone());
+                self.serve(ctx, move || {
+                    warp::read_steps(&blocks, sets).map(|steps| incoming.respond(&steps))
+                });
+            }
+            ChainMessage::TrieNodesRequest(incoming) => {
+                let states = self.ledger.states.clone();
+                self.serve(ctx, move || {
+                    let nodes = warp::read_trie_nodes(&states, &incoming.request.0);
+                    incoming.respond(&nodes);
+                    Ok(())
+                });
+            }
+            ChainMessage::Warp { target, reply } => self.warp(*target, reply, ctx),
             ChainMessage::JustificationRequest(incoming) => {
-                let justification = self.ledger.last_justification(incoming.request.set)?;
+                let justification = serve::last_justification(&self.ledger.blocks, incoming.request.set)?;
                 incoming.respond(&justification);
             }
             _ => {}

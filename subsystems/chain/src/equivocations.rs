@@ -1,10 +1,6 @@
 //! Notices an author with two blocks in one slot.
 
-use baton_primitives::{
-    Header, Slot,
-    babe::{Authorship, EquivocationProof},
-    crypto::sr25519::Public,
-};
+use baton_primitives::{Header, Slot, babe::EquivocationProof, crypto::sr25519::Public};
 use std::collections::BTreeMap;
 
 const REMEMBERED_CLAIMS: usize = 1024;
@@ -15,15 +11,17 @@ const MAX_BLOCKS_PER_CLAIM: usize = 3;
 pub(crate) struct Equivocations(BTreeMap<(Slot, Public), (Header, usize)>);
 
 impl Equivocations {
-    pub(crate) fn is_exhausted(&self, authorship: &Authorship) -> bool {
-        self.0
-            .get(&(authorship.slot, authorship.author))
-            .is_some_and(|(_, count)| *count >= MAX_BLOCKS_PER_CLAIM)
+    pub(crate) fn is_exhausted(&self, slot: Slot, author: Public) -> bool {
+        self.0.get(&(slot, author)).is_some_and(|(_, count)| *count >= MAX_BLOCKS_PER_CLAIM)
     }
 
     /// Notes a verified header. The second for a claim gives a proof.
-    pub(crate) fn note(&mut self, header: &Header, authorship: &Authorship) -> Option<EquivocationProof> {
-        let (slot, offender) = (authorship.slot, authorship.author);
+    pub(crate) fn note(
+        &mut self,
+        header: &Header,
+        slot: Slot,
+        offender: Public,
+    ) -> Option<EquivocationProof> {
         let (first, count) = self.0.entry((slot, offender)).or_insert_with(|| (header.clone(), 1));
         *count += usize::from(first != header);
         let proof = (first != header && *count == 2).then(|| EquivocationProof {

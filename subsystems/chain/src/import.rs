@@ -2,12 +2,11 @@
 
 use crate::{Chain, lineage::Lineage};
 use actix::Context;
-use baton_messages::{BlockOrigin, ImportError, PoolMessage, Reply};
+use baton_messages::{BlockOrigin, DuplicateMessage, ImportError, PoolMessage, Reply};
 use baton_orchestrator::{Detach, Work};
 use baton_primitives::{
-    Block, Hash, Slot,
-    babe::{self, Authorship, PreDigest},
-    crypto::KeyType,
+    Block, Hash, Header, Slot,
+    crypto::{KeyType, sr25519::Public},
     runtime::{BlockRequest, MAX_BLOCK_BYTES, Offence, RuntimeError},
 };
 use baton_store::{Duty, StateChanges};
@@ -39,7 +38,6 @@ pub(crate) struct Imports {
 
 /// A block with a valid seal and claim.
 struct Verified {
-    authorship: Authorship,
     lineage: Lineage,
     unsealed: Block,
 }
@@ -57,8 +55,8 @@ fn import_error(error: RuntimeError) -> ImportError {
 
 impl Chain {
     pub(crate) fn offer(&mut self, offered: Offered, ctx: &mut Context<Self>) {
-        let slot = match PreDigest::of(&offered.block.header) {
-            Ok(claim) => claim.slot(),
+        let slot = match self.ledger.gate.slot(&offered.block.header) {
+            Ok(slot) => slot,
             Err(error) => return offered.reply.send(Err(invalid(error))),
         };
         let (now, slot_duration) = (self.edges.clock.now(), self.ledger.slot_duration());
@@ -122,34 +120,45 @@ impl Chain {
         if extrinsics.iter().map(Encode::encoded_size).sum::<usize>() > MAX_BLOCK_BYTES {
             return Err(invalid("its body is too large"));
         }
-        let slot = PreDigest::of(header).map_err(invalid)?.slot();
-        let epoch = parent.lineage.epoch_of_child(slot, &self.ledger.babe);
-        let authorship = epoch.verify(header).map_err(invalid)?;
-        let lineage = parent.lineage.child(header, &authorship, epoch).map_err(invalid)?;
+        let (lineage, author) = self.ledger.gate.admit(&parent.lineage, header).map_err(invalid)?;
         let (unsealed, _) =
-            header.split_seal(babe::ENGINE).ok_or_else(|| invalid(babe::HeaderError::Unsealed))?;
-        if offered.origin == BlockOrigin::Announced && self.equivocations.is_exhausted(&authorship) {
+            header.split_seal(self.ledger.gate.engine()).ok_or_else(|| invalid("it has no seal"))?;
+        if let Some(author) = author {
+            self.note_author(offered, &unsealed, lineage.slot, author)?;
+        }
+        Ok(Verified { lineage, unsealed: Block { header: unsealed, extrinsics: extrinsics.clone() } })
+    }
+
+    /// Looks for an author with two blocks in the slot, and for another node with our key.
+    fn note_author(
+        &mut self,
+        offered: &Offered,
+        unsealed: &Header,
+        slot: Slot,
+        author: Public,
+    ) -> Result<(), ImportError> {
+        if offered.origin == BlockOrigin::Announced && self.equivocations.is_exhausted(slot, author) {
             return Err(ImportError::TooManyEquivocations);
         }
-        let ours = self.edges.keystore.sr25519(KeyType::BABE, &authorship.author).is_some();
+        let ours = self.edges.keystore.sr25519(KeyType::BABE, &author).is_some();
         if ours && offered.origin != BlockOrigin::Authored && slot > self.first_slot {
-            self.edges.record.observe(authorship.author.0, Duty::Block { slot }, unsealed.hash().as_ref());
+            self.edges.record.observe(author.0, Duty::Block { slot }, unsealed.hash().as_ref());
         }
-        if let Some(proof) = self.equivocations.note(header, &authorship).filter(|_| !ours) {
-            tracing::warn!(author = %proof.offender, %slot, "An author sealed two blocks for one slot");
+        if let Some(proof) =
+            self.equivocations.note(&offered.block.header, slot, author).filter(|_| !ours).map(Box::new)
+        {
+            tracing::warn!(%author, %slot, "An author sealed two blocks for one slot");
             self.metrics.equivocations.inc();
-            let offence = Offence::Babe(Box::new(proof));
-            self.buses.pool.send(PoolMessage::ReportOffence { offence, at: header.parent_hash });
+            self.buses.duplicates.send(DuplicateMessage::Found(proof.clone()));
+            self.buses
+                .pool
+                .send(PoolMessage::ReportOffence { offence: Offence::Babe(proof), at: unsealed.parent_hash });
         }
-        Ok(Verified {
-            authorship,
-            lineage,
-            unsealed: Block { header: unsealed, extrinsics: extrinsics.clone() },
-        })
+        Ok(())
     }
 
     fn execute(&mut self, offered: Offered, verified: Verified, ctx: &mut Context<Self>) {
-        let Verified { authorship, lineage, unsealed } = verified;
+        let Verified { lineage, unsealed } = verified;
         let built = self.imports.built.iter().position(|(hash, _)| *hash == unsealed.header.hash());
         let built = built.filter(|_| offered.origin == BlockOrigin::Authored);
         if let Some((_, changes)) = built.and_then(|position| self.imports.built.remove(position)) {
@@ -173,7 +182,7 @@ impl Chain {
                 .map_err(import_error)
                 .and_then(|changes| chain.store(&offered.block, lineage, changes, ctx));
             match &result {
-                Ok(()) => chain.note_timing(&offered, &authorship, started),
+                Ok(()) => chain.note_timing(&offered, started),
                 Err(error) => {
                     tracing::warn!(block = %offered.block.header.id(), "Cannot import a block: {error}")
                 }
@@ -183,15 +192,15 @@ impl Chain {
         });
     }
 
-    fn note_timing(&mut self, offered: &Offered, authorship: &Authorship, started: Duration) {
+    fn note_timing(&mut self, offered: &Offered, started: Duration) {
         self.metrics.import_time.observe(self.edges.clock.uptime().saturating_sub(started).as_secs_f64());
         let was_behind = self.metrics.clock_behind.get() > 0.0;
         if offered.origin == BlockOrigin::Announced {
             self.metrics.clock_behind.set(offered.early_by.as_secs_f64());
         }
         if offered.early_by > self.ledger.slot_duration() && !was_behind {
-            let (author, seconds) = (authorship.authority_index, offered.early_by.as_secs_f64());
-            tracing::warn!(author, "A block came {seconds:.1} s before its slot: check this machine's clock");
+            let (block, seconds) = (offered.block.header.id(), offered.early_by.as_secs_f64());
+            tracing::warn!(%block, "A block came {seconds:.1} s before its slot: check this machine's clock");
         }
     }
 
@@ -213,6 +222,7 @@ impl Chain {
         tracing::debug!(block = %block.header.id(), "Imported");
         self.note_reverted(reverted);
         self.announce(block.header.hash(), ctx);
+        self.settle(ctx);
         Ok(())
     }
 

@@ -3,17 +3,18 @@
 use crate::{
     Config, Genesis,
     lineage::Lineage,
+    rules::Gate,
     tree::{Node, Pruned, Tree},
 };
 use baton_messages::{Finalized, Voters, wire::ChainStatus};
 use baton_primitives::{
     Block, BlockId, BlockNumber, Hash,
-    babe::{self, Epoch},
+    babe::Epoch,
     grandpa::{Justification, SetId},
     parachain,
 };
 use baton_store::{Batch, Blocks, Disk, DiskError, StateChanges, StateStore, Table};
-use std::{collections::BTreeMap, sync::Arc, time::Duration};
+use std::{collections::BTreeMap, ops::Range, sync::Arc, time::Duration};
 
 /// The version of everything in the database, the tables of other subsystems included.
 const FORMAT_VERSION: u32 = 1;
@@ -27,6 +28,15 @@ const EPOCHS: Table<Hash, Epoch> = Table::new("chain/epoch");
 const VOTERS: Table<(), Voters> = Table::new("chain/voters");
 /// The height of the oldest finalized block that still has its state.
 const OLDEST_STATE: Table<(), BlockNumber> = Table::new("chain/oldest-state");
+
+/// The height of the oldest finalized block that may still have its body.
+const OLDEST_BODY: Table<(), BlockNumber> = Table::new("chain/oldest-body");
+/// Headers of discarded forks, each with the finalized height at which it goes. Votes of the last GRANDPA rounds may
+/// name them, and those rounds must still add up after a restart.
+const LINGERING: Table<(), Vec<(BlockNumber, Hash)>> = Table::new("chain/lingering");
+const LINGER_BLOCKS: BlockNumber = 32;
+/// Pruning that has fallen behind, as after a change of settings, catches up by this much at each finalization.
+const MAX_PRUNED_AT_ONCE: BlockNumber = 1024;
 
 /// Why a database cannot be used. It is left as it is.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -45,11 +55,11 @@ pub enum OpenError {
 pub struct Ledger {
     pub(crate) tree: Tree,
     pub(crate) voters: Arc<Voters>,
-    pub(crate) babe: Arc<babe::Configuration>,
+    pub(crate) gate: Gate,
     pub(crate) blocks: Blocks,
     pub(crate) states: StateStore,
     disk: Disk,
-    config: Config,
+    pub(crate) config: Config,
 }
 
 fn missing(what: &str) -> DiskError {
@@ -70,8 +80,9 @@ impl Ledger {
             return Err(OpenError::OtherChain(stored_genesis));
         }
         let voters = Arc::new(VOTERS.get(&*disk.db, &())?.ok_or_else(|| missing("the voter set"))?);
-        let (tree, babe) = (load_tree(disk, &blocks)?, Arc::new(genesis.babe.clone()));
-        Ok(Self { tree, voters, babe, blocks, states, disk: disk.clone(), config })
+        let tree = load_tree(disk, &blocks)?;
+        let gate = Gate { rules: config.rules.clone(), genesis: Arc::new(genesis.babe.clone()) };
+        Ok(Self { tree, voters, gate, blocks, states, disk: disk.clone(), config })
     }
 
     /// Shares its cache with block import.
@@ -80,7 +91,7 @@ impl Ledger {
     }
 
     pub fn slot_duration(&self) -> Duration {
-        Duration::from_millis(self.babe.slot_duration_ms)
+        self.gate.slot_duration()
     }
 
     pub(crate) fn status(&self) -> ChainStatus {
@@ -129,6 +140,13 @@ impl Ledger {
         Ok(reverted)
     }
 
+    pub(crate) fn exclude(&mut self, blocks: Vec<Hash>) -> Result<(), DiskError> {
+        let mut batch = Batch::default();
+        self.tree.exclude(blocks);
+        self.blocks.set_best(&mut batch, self.tree.best().id);
+        self.disk.db.write(batch)
+    }
+
     fn mark_reverted(&mut self, blocks: &[Hash], batch: &mut Batch) -> Vec<Hash> {
         let mut lost = Vec::new();
         for block in blocks {
@@ -173,9 +191,21 @@ impl Ledger {
 
     /// Finalizes a block of the tree with a justification that holds under the set in office.
     pub(crate) fn finalize(&mut self, justification: &Justification) -> Result<Finalized, DiskError> {
-        let (block, before) = (justification.target, self.tree.root().id);
         let mut batch = Batch::default();
         self.blocks.put_justification(&mut batch, self.voters.id, justification, JUSTIFICATION_PERIOD)?;
+        self.make_final(justification.target, batch)
+    }
+
+    /// On a chain without GRANDPA, finalizes the next block of the best chain if it lies deep enough.
+    pub(crate) fn settle_next(&mut self) -> Result<Option<Finalized>, DiskError> {
+        let chain = self.tree.best_chain();
+        let due =
+            self.config.settle_depth.filter(|depth| chain.len() > *depth as usize + 1).map(|_| chain[1]);
+        due.map(|block| self.make_final(block, Batch::default())).transpose()
+    }
+
+    fn make_final(&mut self, block: BlockId, mut batch: Batch) -> Result<Finalized, DiskError> {
+        let before = self.tree.root().id;
         let pruned = self.tree.finalize(block);
         if let Some(change) = self.tree.root().enacts(self.voters.id) {
             self.set_voters(Voters { id: change.id, set: change.voters.clone(), base: block }, &mut batch);
@@ -187,23 +217,60 @@ impl Ledger {
         self.forget(&pruned, &mut batch);
 
         let mut writer = self.states.writer();
+        let mut lingering = LINGERING.get(&*self.disk.db, &())?.unwrap_or_default();
+        for (_, header) in lingering.extract_if(.., |(until, _)| *until <= block.number) {
+            self.blocks.remove_header(&mut batch, &header);
+        }
+        lingering.extend(pruned.discarded.iter().map(|node| (block.number + LINGER_BLOCKS, node.id.hash)));
+        LINGERING.put(&mut batch, &(), &lingering);
         for node in &pruned.discarded {
-            self.blocks.discard(&mut batch, &node.id.hash)?;
+            self.blocks.prune_body(&mut batch, &node.id.hash)?;
             writer.discard(&node.id.hash)?;
         }
-        if let Some(kept) = self.config.kept_states {
-            let oldest = OLDEST_STATE.get(&*self.disk.db, &())?.unwrap_or(0);
-            let new_oldest = block.number.saturating_sub(kept).min(before.number).max(oldest);
-            for number in oldest + 1..=new_oldest {
-                writer.prune_before(
-                    &self.blocks.final_hash(number)?.ok_or_else(|| missing("a finalized block"))?,
-                )?;
-            }
-            OLDEST_STATE.put(&mut batch, &(), &new_oldest);
+        let final_hash = |number| self.blocks.final_hash(number)?.ok_or_else(|| missing("a finalized block"));
+        for number in self.due_for_pruning(&OLDEST_STATE, self.config.kept_states, before, &mut batch)? {
+            writer.prune_before(&final_hash(number + 1)?)?;
+        }
+        for number in self.due_for_pruning(&OLDEST_BODY, self.config.kept_bodies, before, &mut batch)? {
+            self.blocks.prune_body(&mut batch, &final_hash(number)?)?;
         }
         writer.write(batch)?;
         let discarded = pruned.discarded.iter().map(|node| node.id.hash).collect();
         Ok(Finalized { block, newly_final, discarded, voters: self.voters.clone() })
+    }
+
+    /// The heights that fall out of a window of `kept` blocks. Only those below `stored` are on disk as final yet.
+    fn due_for_pruning(
+        &self,
+        oldest: &Table<(), BlockNumber>,
+        kept: Option<BlockNumber>,
+        stored: BlockId,
+        batch: &mut Batch,
+    ) -> Result<Range<BlockNumber>, DiskError> {
+        let Some(kept) = kept else { return Ok(0..0) };
+        let from = oldest.get(&*self.disk.db, &())?.unwrap_or(0);
+        let window_start = self.tree.root().id.number.saturating_sub(kept).min(stored.number);
+        let to = window_start.clamp(from, from.saturating_add(MAX_PRUNED_AT_ONCE));
+        oldest.put(batch, &(), &to);
+        Ok(from..to)
+    }
+
+    /// Drops the whole tree for a block whose state warp sync has stored.
+    pub(crate) fn start_from(&mut self, root: Node, voters: Voters) -> Result<Finalized, DiskError> {
+        let (block, mut batch) = (root.id, Batch::default());
+        let old = std::mem::replace(&mut self.tree, Tree::new(root));
+        self.forget(&Pruned { ancestors: Vec::new(), discarded: old.nodes().cloned().collect() }, &mut batch);
+        for epoch in self.tree.root().lineage.epochs.iter().flatten() {
+            EPOCHS.put(&mut batch, &Hash::of_encoded(epoch), epoch);
+        }
+        put_node(&mut batch, self.tree.root());
+        self.set_voters(Voters { base: block, ..voters }, &mut batch);
+        self.blocks.set_final(&mut batch, &[block]);
+        self.blocks.set_best(&mut batch, block);
+        [OLDEST_STATE, OLDEST_BODY].iter().for_each(|oldest| oldest.put(&mut batch, &(), &block.number));
+        self.disk.db.write(batch)?;
+        let discarded = old.nodes().map(|node| node.id.hash).collect();
+        Ok(Finalized { block, newly_final: Vec::new(), discarded, voters: self.voters.clone() })
     }
 
     /// Removes the tree entries of pruned blocks, and the epochs that only they used.

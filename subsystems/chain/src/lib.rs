@@ -1,12 +1,12 @@
 //! Block import, fork choice and finalization.
 //!
-//! Every block is verified against its fork's BABE epoch and executed before it is stored. The best block is the
-//! one with the most primary slots above the last finalized block, leaving out reverted forks.
+//! Every block is verified by the chain's [`Rules`] and executed before it is stored. The best block is the
+//! heaviest above the last finalized one, leaving out reverted and excluded forks.
 //!
 //! Epochs and changes of the GRANDPA set are tracked per fork: each block carries what its ancestors announced.
 //! A scheduled change takes effect when its block is finalized, and a forced one when its block is imported.
 //!
-//! This subsystem alone writes blocks and state, and it is the source of the overseer's signals.
+//! Apart from warp sync on a new node, this subsystem alone writes blocks and state, and it is the source of the overseer's signals.
 
 mod actor;
 mod announcer;
@@ -16,24 +16,40 @@ mod import;
 mod ledger;
 mod lineage;
 mod metrics;
+mod rules;
 mod serve;
 mod tree;
+mod warp;
 
 pub use actor::{Buses, Chain};
 pub use genesis::{Genesis, GenesisState};
 pub use ledger::{Ledger, OpenError};
+pub use rules::Rules;
 
 use baton_primitives::BlockNumber;
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone)]
 #[non_exhaustive]
 pub struct Config {
     /// How many finalized blocks keep their state; `None` keeps all.
     pub kept_states: Option<BlockNumber>,
+    /// How many finalized blocks keep their body; `None` keeps all. Headers are always kept.
+    pub kept_bodies: Option<BlockNumber>,
+    pub rules: Rules,
+    /// Voters are not offered this many blocks at the tip.
+    pub finality_delay: BlockNumber,
+    /// On a chain without GRANDPA, the depth at which a block counts as final, which bounds the forks kept.
+    pub settle_depth: Option<BlockNumber>,
 }
 
 impl Default for Config {
     fn default() -> Self {
-        Self { kept_states: Some(256) }
+        Self {
+            kept_states: Some(256),
+            kept_bodies: Some(100_800),
+            rules: Rules::Babe,
+            finality_delay: 0,
+            settle_depth: None,
+        }
     }
 }

@@ -2,8 +2,9 @@
 
 use baton_primitives::{
     BlockNumber, Header, Slot,
-    babe::{self, Authorship, Epoch, Randomness, VersionedConfig},
+    babe::{self, Epoch, Randomness, VersionedConfig},
     grandpa::{self, SetId, VoterSet},
+    pow,
 };
 use parity_scale_codec::{Decode, Encode};
 use std::sync::Arc;
@@ -23,8 +24,10 @@ pub(crate) struct SetChange {
 #[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
 pub(crate) struct Lineage<E = Arc<Epoch>> {
     pub(crate) slot: Slot,
-    /// The number of primary blocks since genesis.
-    pub(crate) weight: u64,
+    /// The primary blocks, or the work, since genesis.
+    pub(crate) weight: u128,
+    /// What a child of a mined block must meet.
+    pub(crate) work: Option<pow::Target>,
     pub(crate) story: Option<Randomness>,
     /// The block's own epoch and the next; `None` for genesis.
     pub(crate) epochs: Option<[E; 2]>,
@@ -37,8 +40,16 @@ pub(crate) struct Lineage<E = Arc<Epoch>> {
 /// A header's digests contradict its place in the chain.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub(crate) enum LineageError {
-    #[error("its slot is not after its parent's")]
-    SlotNotLater,
+    #[error("it does not have exactly one well-formed pre-runtime digest of this chain's kind")]
+    PreDigest,
+    #[error(transparent)]
+    Babe(#[from] babe::HeaderError),
+    #[error("it is not sealed by the authority whose turn the slot is")]
+    OutOfTurn,
+    #[error("its seal does not meet the difficulty")]
+    TooLittleWork,
+    #[error("it is not later than its parent")]
+    NotLater,
     #[error("an epoch must be announced once, in the first block of the epoch before it")]
     EpochAnnouncement,
     #[error("it announces an empty authority set")]
@@ -49,12 +60,20 @@ pub(crate) enum LineageError {
 
 impl<E> Lineage<E> {
     pub(crate) fn genesis() -> Self {
-        Self { slot: Slot(0), weight: 0, story: None, epochs: None, last_set: SetId(0), change: None }
+        Self {
+            slot: Slot(0),
+            weight: 0,
+            work: None,
+            story: None,
+            epochs: None,
+            last_set: SetId(0),
+            change: None,
+        }
     }
 
     pub(crate) fn with_epochs<F>(&self, epochs: Option<[F; 2]>) -> Lineage<F> {
-        let Self { slot, weight, story, last_set, .. } = *self;
-        Lineage { slot, weight, story, epochs, last_set, change: self.change.clone() }
+        let Self { slot, weight, work, story, last_set, .. } = *self;
+        Lineage { slot, weight, work, story, epochs, last_set, change: self.change.clone() }
     }
 }
 
@@ -69,35 +88,29 @@ impl Lineage {
         }
     }
 
-    /// The lineage of a child whose header was verified against `epoch`.
-    pub(crate) fn child(
+    /// The epochs of a child whose header was verified against `epoch`.
+    pub(crate) fn epochs_of_child(
         &self,
         header: &Header,
-        authorship: &Authorship,
         epoch: Arc<Epoch>,
-    ) -> Result<Self, LineageError> {
-        if authorship.slot <= self.slot {
-            return Err(LineageError::SlotNotLater);
-        }
+    ) -> Result<[Arc<Epoch>; 2], LineageError> {
         let continued = self.epochs.clone().filter(|[current, _]| current.index == epoch.index);
-        let epochs = match (continued, announced_epoch(header, &epoch)?) {
-            (Some(epochs), None) => epochs,
-            (None, Some(next)) => [epoch, Arc::new(next)],
-            _ => return Err(LineageError::EpochAnnouncement),
-        };
+        match (continued, announced_epoch(header, &epoch)?) {
+            (Some(epochs), None) => Ok(epochs),
+            (None, Some(next)) => Ok([epoch, Arc::new(next)]),
+            _ => Err(LineageError::EpochAnnouncement),
+        }
+    }
+
+    /// The lineage of a child, as far as it does not depend on how the child was authored.
+    pub(crate) fn child(&self, header: &Header, slot: Slot) -> Result<Self, LineageError> {
         let delayed = self.change.clone().filter(|change| change.at >= header.number);
         let change = match (announced_change(header, SetId(self.last_set.0 + 1))?, delayed) {
             (Some(new), Some(_)) if new.forced_from.is_none() => return Err(LineageError::OverlappingChange),
             (new, delayed) => new.map(Arc::new).or(delayed),
         };
-        Ok(Self {
-            slot: authorship.slot,
-            weight: self.weight + u64::from(authorship.primary),
-            story: authorship.story,
-            epochs: Some(epochs),
-            last_set: change.as_ref().map_or(self.last_set, |change| change.id),
-            change,
-        })
+        let last_set = change.as_ref().map_or(self.last_set, |change| change.id);
+        Ok(Self { slot, weight: self.weight, last_set, change, ..Self::genesis() })
     }
 }
 

@@ -43,10 +43,10 @@ impl Ledger {
             .filter_map(|number| hash_at(number).transpose())
             .collect()
     }
+}
 
-    pub(crate) fn last_justification(&self, set: SetId) -> Result<Option<Justification>, DiskError> {
-        self.blocks.last_justified(set)?.map_or(Ok(None), |block| self.blocks.justification(&block.hash))
-    }
+pub(crate) fn last_justification(blocks: &Blocks, set: SetId) -> Result<Option<Justification>, DiskError> {
+    blocks.last_justified(set)?.map_or(Ok(None), |block| blocks.justification(&block.hash))
 }
 
 /// Reads blocks until one is missing or the response is full.

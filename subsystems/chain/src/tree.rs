@@ -11,7 +11,7 @@ pub(crate) struct Node {
     pub(crate) lineage: Lineage,
     /// A lost dispute rules out this very block.
     pub(crate) reverted: bool,
-    /// Neither it nor an unfinalized ancestor is reverted.
+    /// Neither it nor an unfinalized ancestor is reverted or excluded.
     pub(crate) viable: bool,
     pub(crate) children: Vec<Hash>,
 }
@@ -26,8 +26,8 @@ impl Node {
         self.lineage.change.as_deref().filter(|change| change.at == self.id.number && change.id > current)
     }
 
-    /// Most primaries, then longest. The hash breaks ties, so that all nodes choose alike.
-    fn rank(&self) -> (u64, BlockNumber, Reverse<Hash>) {
+    /// Heaviest, then longest. The hash breaks ties, so that all nodes choose alike.
+    fn rank(&self) -> (u128, BlockNumber, Reverse<Hash>) {
         (self.lineage.weight, self.id.number, Reverse(self.id.hash))
     }
 }
@@ -44,11 +44,17 @@ pub(crate) struct Tree {
     nodes: BTreeMap<Hash, Node>,
     /// From the root to the best block.
     best_chain: Vec<BlockId>,
+    /// Blocks that are out of fork choice for now, whether or not we have them yet.
+    excluded: Vec<Hash>,
 }
 
 impl Tree {
     pub(crate) fn new(root: Node) -> Self {
-        Self { best_chain: vec![root.id], nodes: BTreeMap::from([(root.id.hash, root)]) }
+        Self {
+            excluded: Vec::new(),
+            best_chain: vec![root.id],
+            nodes: BTreeMap::from([(root.id.hash, root)]),
+        }
     }
 
     pub(crate) fn get(&self, block: &Hash) -> Option<&Node> {
@@ -92,7 +98,7 @@ impl Tree {
     pub(crate) fn insert(&mut self, mut node: Node) {
         let Some(parent) = self.nodes.get_mut(&node.header.parent_hash) else { return };
         parent.children.push(node.id.hash);
-        node.viable = parent.viable && !node.reverted;
+        node.viable = parent.viable && !node.reverted && !self.excluded.contains(&node.id.hash);
         let (hash, better) = (node.id.hash, node.viable && node.rank() > self.best().rank());
         self.nodes.insert(hash, node);
         if better {
@@ -109,6 +115,11 @@ impl Tree {
         node.reverted = true;
         self.choose_again(root);
         true
+    }
+
+    pub(crate) fn exclude(&mut self, blocks: Vec<Hash>) {
+        self.excluded = blocks;
+        self.choose_again(self.root().id);
     }
 
     /// Makes `block`, which must be in the tree, the root.
@@ -133,9 +144,15 @@ impl Tree {
         pruned
     }
 
-    /// Up to `limit` blocks after `base` towards its best viable descendant, ending at the first block that
-    /// enacts a change of set `current`.
-    pub(crate) fn voting_chain(&self, base: BlockId, current: SetId, limit: usize) -> Vec<BlockId> {
+    /// Up to `limit` blocks after `base` towards its best viable descendant, short of the last `delay`, and ending at
+    /// the first block that enacts a change of set `current`.
+    pub(crate) fn voting_chain(
+        &self,
+        base: BlockId,
+        current: SetId,
+        limit: usize,
+        delay: BlockNumber,
+    ) -> Vec<BlockId> {
         let fork: Vec<_>;
         let from_base = match self.best_chain_position(base) {
             Some(position) => &self.best_chain[position..],
@@ -147,6 +164,7 @@ impl Tree {
             }
         };
         let open = |[parent, _]: &&[BlockId; 2]| self.nodes[&parent.hash].enacts(current).is_none();
+        let limit = limit.min((from_base.len() - 1).saturating_sub(delay as usize));
         from_base.array_windows().take(limit).take_while(open).map(|[_, child]| *child).collect()
     }
 
@@ -179,7 +197,8 @@ impl Tree {
         for (block, parent) in order {
             let parent_viable = self.get(&parent).is_some_and(|parent| parent.viable);
             if let Some(node) = self.nodes.get_mut(&block.hash) {
-                node.viable = block == root || (parent_viable && !node.reverted);
+                node.viable = block == root
+                    || (parent_viable && !node.reverted && !self.excluded.contains(&block.hash));
             }
         }
         self.best_chain = vec![root];

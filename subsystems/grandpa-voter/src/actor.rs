@@ -1,8 +1,8 @@
 use crate::{Ancestry, Imported, casting::Search, metrics::Metrics, voter::Voter};
 use actix::{Actor, Context, Handler};
 use baton_messages::{
-    ApprovalMessage, ChainMessage, DisputeMessage, GrandpaMessage, NetworkMessage, PeerFault, PeerId,
-    PoolMessage, Received, Signal, SyncMessage, Voters,
+    AccountabilityMessage, ApprovalMessage, ChainMessage, DisputeMessage, DuplicateMessage, GrandpaMessage,
+    NetworkMessage, PeerFault, PeerId, PoolMessage, Received, Signal, SyncMessage, Voters,
     wire::{Gossip, GrandpaVote, Topic, VoterStatus},
 };
 use baton_orchestrator::{Alarm, Batcher, Detach, Edges, Sender, Work};
@@ -15,7 +15,7 @@ use baton_primitives::{
 use baton_store::{Blocks, Duty};
 use parity_scale_codec::Encode;
 use rand_chacha::ChaCha20Rng;
-use std::{collections::BTreeMap, time::Duration};
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 const MAX_UNVERIFIED_VOTES: usize = 8192;
 const MAX_AWAITED_BLOCKS: usize = 32;
@@ -31,6 +31,8 @@ pub struct Buses {
     pub approvals: Sender<ApprovalMessage>,
     pub disputes: Sender<DisputeMessage>,
     pub pool: Sender<PoolMessage>,
+    pub duplicates: Sender<DuplicateMessage>,
+    pub accountability: Sender<AccountabilityMessage>,
 }
 
 impl Ancestry for Blocks {
@@ -132,15 +134,22 @@ impl GrandpaVoter {
                 if !holds {
                     actor.buses.network.report(peer, PeerFault::malicious("bad_vote_signature"));
                 } else if actor.import(message, Some(peer)) {
-                    news.push(Gossip::Vote(message));
+                    news.push(message);
                 }
             }
             if !news.is_empty() {
-                actor.buses.network.send(NetworkMessage::Publish(news));
+                actor.spread(news.into());
             }
             actor.progress(ctx);
             actor.verify_next(ctx);
         });
+    }
+
+    /// Passes verified votes on to peers, and to the subsystems that keep track of who voted for what.
+    pub(crate) fn spread(&self, votes: Arc<[GrandpaVote]>) {
+        self.buses.network.send(NetworkMessage::Publish(votes.iter().copied().map(Gossip::Vote).collect()));
+        self.buses.duplicates.send(DuplicateMessage::Votes(votes.clone()));
+        self.buses.accountability.send(AccountabilityMessage::Votes(votes));
     }
 
     /// Takes in a verified vote, and returns whether it is worth passing on.

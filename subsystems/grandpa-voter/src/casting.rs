@@ -2,10 +2,7 @@
 
 use crate::{Buses, GrandpaVoter, voter::Due};
 use actix::Context;
-use baton_messages::{
-    ApprovalMessage, ChainMessage, DisputeMessage, Holdup, NetworkMessage,
-    wire::{Gossip, GrandpaVote},
-};
+use baton_messages::{ApprovalMessage, ChainMessage, DisputeMessage, Holdup, wire::GrandpaVote};
 use baton_orchestrator::Detach;
 use baton_primitives::{
     BlockId, codec,
@@ -184,7 +181,7 @@ impl GrandpaVoter {
                     let vote =
                         GrandpaVote { set, round, kind, vote: Vote { kind, target }.sign(round, set, &pair) };
                     self.import(vote, None);
-                    self.buses.network.send(NetworkMessage::Publish(vec![Gossip::Vote(vote)]));
+                    self.spread([vote].into());
                     match kind {
                         VoteKind::Prevote => self.metrics.prevotes.inc(),
                         VoteKind::Precommit => self.metrics.precommits.inc(),

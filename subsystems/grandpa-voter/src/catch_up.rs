@@ -3,8 +3,8 @@
 use crate::{Ancestry, GrandpaVoter, voter::votes_of};
 use actix::Context;
 use baton_messages::{
-    Audience, NetworkMessage, PeerFault, PeerId, Recipient, SyncMessage,
-    wire::{CompletedRound, GetCatchUp, Gossip, GrandpaVote, Notice, VoterStatus},
+    Audience, DuplicateMessage, NetworkMessage, PeerFault, PeerId, Recipient, SyncMessage,
+    wire::{CompletedRound, GetCatchUp, GrandpaVote, Notice, VoterStatus},
 };
 use baton_orchestrator::{Detach, Work};
 use baton_primitives::{crypto::ed25519, grandpa::SetId};
@@ -48,14 +48,14 @@ impl GrandpaVoter {
         if let Some(completed) = voter.completed_round() {
             if fresh.len() > 1 {
                 let round = completed.round;
-                let votes = votes_of(&completed)
-                    .map(|(kind, &vote)| Gossip::Vote(GrandpaVote { set, round, kind, vote }));
-                self.buses.network.send(NetworkMessage::Publish(votes.collect()));
+                let votes = votes_of(&completed).map(|(kind, &vote)| GrandpaVote { set, round, kind, vote });
+                self.spread(votes.collect());
             }
             if let Err(error) = LAST_ROUND.write(&*self.edges.disk.db, &(), &(set, completed)) {
                 self.edges.fatal.raise(error);
             }
         }
+        self.buses.duplicates.send(DuplicateMessage::Estimate(voter.last_estimate()));
         self.metrics.round.set(voter.number.0 as i64 - 1);
         self.flushed = None;
         self.search.invalidate();

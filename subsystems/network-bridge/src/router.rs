@@ -1,9 +1,9 @@
 //! Which subsystem gets what from the network.
 
 use baton_messages::{
-    ApprovalMessage, AvailabilityDistributionMessage, AvailabilityStoreMessage, BackingMessage, Bus,
-    ChainMessage, CollatorMessage, DisputeMessage, GrandpaMessage, Incoming, PeerId, PoolMessage, Received,
-    SyncMessage,
+    AccountabilityMessage, ApprovalMessage, AvailabilityDistributionMessage, AvailabilityStoreMessage,
+    BackingMessage, Bus, ChainMessage, CollatorMessage, DisputeMessage, DuplicateMessage, GrandpaMessage,
+    Incoming, PeerId, PoolMessage, Received, SyncMessage,
     wire::{Gossip, Notice, Request},
 };
 use baton_orchestrator::{Delivery, Sender, Wiring};
@@ -15,6 +15,7 @@ const GOSSIP_PER_MESSAGE: usize = 256;
 
 pub(crate) struct Router {
     pub(crate) sync: Sender<SyncMessage>,
+    accountability: Sender<AccountabilityMessage>,
     approvals: Sender<ApprovalMessage>,
     availability_store: Sender<AvailabilityStoreMessage>,
     backing: Sender<BackingMessage>,
@@ -22,6 +23,7 @@ pub(crate) struct Router {
     chain: Sender<ChainMessage>,
     collator: Sender<CollatorMessage>,
     disputes: Sender<DisputeMessage>,
+    duplicates: Sender<DuplicateMessage>,
     grandpa: Sender<GrandpaMessage>,
     pool: Sender<PoolMessage>,
 }
@@ -30,6 +32,7 @@ impl Router {
     pub(crate) fn new(wiring: &Wiring) -> Self {
         Self {
             sync: wiring.sender(),
+            accountability: wiring.sender(),
             approvals: wiring.sender(),
             availability_store: wiring.sender(),
             backing: wiring.sender(),
@@ -37,6 +40,7 @@ impl Router {
             chain: wiring.sender(),
             collator: wiring.sender(),
             disputes: wiring.sender(),
+            duplicates: wiring.sender(),
             grandpa: wiring.sender(),
             pool: wiring.sender(),
         }
@@ -54,6 +58,12 @@ impl Router {
             }
             Notice::Transactions(message) => {
                 self.pool.send(PoolMessage::Transactions(Received { peer, message }))
+            }
+            Notice::Duplicate(message) => {
+                self.duplicates.send(DuplicateMessage::Notice(Received { peer, message }))
+            }
+            Notice::Conflict(message) => {
+                self.accountability.send(AccountabilityMessage::Conflict(Received { peer, message }))
             }
             _ => Delivery::Dropped,
         }
@@ -74,6 +84,8 @@ impl Router {
         match request {
             Request::Blocks(request) => to!(chain, ChainMessage::BlocksRequest, request),
             Request::Justification(request) => to!(chain, ChainMessage::JustificationRequest, request),
+            Request::WarpSteps(request) => to!(chain, ChainMessage::WarpStepsRequest, request),
+            Request::TrieNodes(request) => to!(chain, ChainMessage::TrieNodesRequest, request),
             Request::CatchUp(request) => to!(grandpa, GrandpaMessage::CatchUpRequest, request),
             Request::Collation(request) => to!(collator, CollatorMessage::CollationRequest, request),
             Request::Chunk(request) => {

@@ -115,7 +115,8 @@ impl Calls {
         state: &mut dyn State,
         of_children: &Arc<Session>,
     ) -> Result<Arc<Session>> {
-        if header.number == 0 {
+        // Genesis has no parent, and a block that the node warped to has none here. Both are final.
+        if self.blocks.header(&header.parent_hash).map_err(unavailable)?.is_none() {
             return Ok(of_children.clone());
         }
         match self.runtime.session_index_for_child(&mut self.state(&header.parent_hash)?)? {

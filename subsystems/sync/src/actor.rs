@@ -1,14 +1,15 @@
 use crate::{
     download::{Fetcher, Justified},
     peers::{FAR_AHEAD_BLOCKS, Peers},
+    warp::{Turn, Warp},
 };
 use actix::{Actor, Context, Handler};
 use baton_messages::{
-    Audience, AuthorMessage, BlockOrigin, ChainMessage, ImportError, NetworkMessage, PeerId, Received,
-    Recipient, Signal, SyncMessage,
+    AccountabilityMessage, Audience, AuthorMessage, BlockOrigin, ChainMessage, ImportError, NetworkMessage,
+    PeerId, Received, Recipient, Signal, SyncMessage,
     wire::{ChainStatus, MAX_NOTICE_PAYLOAD_BYTES, Notice},
 };
-use baton_orchestrator::{Alarm, Clock, Detach, Edges, Sender};
+use baton_orchestrator::{Alarm, Detach, Edges, Sender};
 use baton_primitives::{
     Block, BlockId, Hash,
     grandpa::{Justification, SetId},
@@ -25,18 +26,35 @@ const MAX_PUSHED_BLOCKS_PER_PEER: usize = 4;
 /// A status that has not changed is sent again after this many ticks, in case it was lost.
 const TICKS_PER_REPEAT: u32 = 4;
 
+/// A shorter chain is synced block by block even when warping is asked for.
+const MIN_WARP_BLOCKS: u32 = 32;
+/// Warping waits this many ticks for more peers, so that the first to connect does not decide alone.
+const TICKS_BEFORE_WARP: u32 = 2;
+
+enum Mode {
+    Blocks,
+    /// Warps if the first signal shows that nothing is finalized yet.
+    WarpIfNew,
+    /// With the ticks left before the first turn.
+    Warp(Box<Warp>, u32),
+    /// A turn of the warp is under way.
+    Warping,
+}
+
 /// The buses that this subsystem sends on.
 #[derive(Clone)]
 pub struct Buses {
     pub network: Sender<NetworkMessage>,
     pub chain: Sender<ChainMessage>,
     pub author: Sender<AuthorMessage>,
+    pub accountability: Sender<AccountabilityMessage>,
 }
 
 pub struct ChainSync {
     fetcher: Fetcher,
+    mode: Mode,
     blocks: Blocks,
-    clock: Clock,
+    edges: Edges,
     peers: Peers,
     ours: ChainStatus,
     ticks_since_status: u32,
@@ -61,7 +79,8 @@ impl ChainSync {
         Self {
             fetcher: Fetcher { buses, slot_duration, clock: edges.clock.clone() },
             blocks: Blocks::new(&edges.disk),
-            clock: edges.clock.clone(),
+            edges: edges.clone(),
+            mode: Mode::Blocks,
             peers: Peers::new(slot_duration / 4),
             ours: ChainStatus::default(),
             ticks_since_status: 0,
@@ -79,16 +98,63 @@ impl ChainSync {
         }
     }
 
+    /// Makes a new node verify the changes of voter set and fetch a recent state, instead of every block.
+    #[must_use]
+    pub fn with_warp(self) -> Self {
+        Self { mode: Mode::WarpIfNew, ..self }
+    }
+
+    fn warp(&mut self, ctx: &mut Context<Self>) {
+        let (Mode::Warp(_, 0), Some(goal)) =
+            (&self.mode, self.peers.median(|status| status.finalized.number))
+        else {
+            return;
+        };
+        if goal < MIN_WARP_BLOCKS {
+            self.mode = Mode::Blocks;
+            return;
+        }
+        let Some(peer) = self.peers.justifier(&self.ours, false, self.edges.clock.uptime()) else { return };
+        let Mode::Warp(warp, _) = std::mem::replace(&mut self.mode, Mode::Warping) else { return };
+        ctx.detach(warp.turn(peer, goal - MIN_WARP_BLOCKS / 2), move |sync, turn, ctx| match turn {
+            Turn::Continue(warp, useful) => {
+                sync.peers.settle(peer, useful, sync.edges.clock.uptime());
+                sync.mode = Mode::Warp(warp, 0);
+                sync.warp(ctx);
+            }
+            Turn::Over => {
+                sync.mode = Mode::Blocks;
+                sync.refresh(ctx);
+            }
+        });
+    }
+
     fn notify(&self, audience: Audience, notice: Notice) {
         self.fetcher.buses.network.send(NetworkMessage::Notify(audience, notice));
+    }
+
+    fn is_beside_our_finality(&self, block: BlockId) -> bool {
+        let ours = || self.blocks.final_hash(block.number).ok().flatten();
+        // A peer that has only just started reports no block at all.
+        block.number > 0 && block != self.ours.finalized && ours().is_some_and(|hash| hash != block.hash)
     }
 
     fn on_tick(&mut self, ctx: &mut Context<Self>) {
         self.tick.ring_within(self.fetcher.slot_duration / 2, ctx);
         self.ticks_since_status += 1;
-        self.target.set(self.peers.median_best().max(self.ours.best.number).into());
-        let now = self.clock.uptime();
-        if self.catching_up_until.is_some_and(|until| until <= now) {
+        self.target.set(
+            self.peers.median(|status| status.best.number).unwrap_or(0).max(self.ours.best.number).into(),
+        );
+        let now = self.edges.clock.uptime();
+        if let Mode::Warp(_, ticks) = &mut self.mode
+            && self.peers.median(|_| 0).is_some()
+        {
+            *ticks = ticks.saturating_sub(1);
+        }
+        self.warp(ctx);
+        if !matches!(self.mode, Mode::Blocks) {
+            self.set_catching_up(true);
+        } else if self.catching_up_until.is_some_and(|until| until <= now) {
             self.set_catching_up(false);
         }
         let justifier = self.peers.justifier(&self.ours, false, now);
@@ -117,14 +183,17 @@ impl ChainSync {
     }
 
     fn fetch(&mut self, ctx: &mut Context<Self>) {
-        let now = self.clock.uptime();
+        if !matches!(self.mode, Mode::Blocks) {
+            return;
+        }
+        let now = self.edges.clock.uptime();
         let lacks = |block: &BlockId| {
             !self.pushed.contains_key(&block.hash) && self.blocks.header(&block.hash) == Ok(None)
         };
         while let Some(download) = self.peers.next_download(&self.ours, now, lacks) {
             let (peer, head) = (download.peer, download.head);
             ctx.detach(self.fetcher.clone().blocks(download), move |sync, reached, ctx| {
-                sync.peers.finish_download(peer, reached.map(|(block, _)| block), sync.clock.uptime());
+                sync.peers.finish_download(peer, reached.map(|(block, _)| block), sync.edges.clock.uptime());
                 // Only valid blocks beyond our best count, so that no peer can talk us out of authoring.
                 if let Some((block, count)) =
                     reached.filter(|(block, _)| block.number >= sync.ours.best.number)
@@ -148,7 +217,7 @@ impl ChainSync {
         let justified = self.fetcher.clone().justification(peer, set, self.ours.finalized);
         ctx.detach(justified, move |sync, justified, ctx| {
             sync.justifying = false;
-            sync.peers.settle(peer, matches!(justified, Justified::Imported), sync.clock.uptime());
+            sync.peers.settle(peer, matches!(justified, Justified::Imported), sync.edges.clock.uptime());
             if let Justified::Needs(justification) = justified {
                 sync.peers.want(peer, justification.target);
                 sync.early.truncate(MAX_EARLY_JUSTIFICATIONS - 1);
@@ -162,13 +231,13 @@ impl ChainSync {
     fn justify_arrived(&mut self, block: BlockId, ctx: &mut Context<Self>) {
         for (peer, set, justification) in self.early.extract_if(.., |(.., early)| early.target == block) {
             ctx.detach(self.fetcher.clone().apply(peer, set, justification), move |sync, justified, _| {
-                sync.peers.settle(peer, matches!(justified, Justified::Imported), sync.clock.uptime());
+                sync.peers.settle(peer, matches!(justified, Justified::Imported), sync.edges.clock.uptime());
             });
         }
     }
 
     fn set_catching_up(&mut self, catching_up: bool) {
-        let until = catching_up.then(|| self.clock.uptime() + self.fetcher.slot_duration * 2);
+        let until = catching_up.then(|| self.edges.clock.uptime() + self.fetcher.slot_duration * 2);
         if std::mem::replace(&mut self.catching_up_until, until).is_some() != catching_up {
             self.major_syncing.set(catching_up.into());
             self.fetcher.buses.author.send(AuthorMessage::CatchingUp(catching_up));
@@ -219,11 +288,16 @@ impl Handler<SyncMessage> for ChainSync {
             SyncMessage::PeerDisconnected(peer) => self.peers.remove(&peer),
             SyncMessage::Status(Received { peer, message: status }) => {
                 self.peers.set_status(peer, status);
+                if self.is_beside_our_finality(status.finalized) {
+                    self.fetcher.buses.accountability.send(AccountabilityMessage::Diverged(peer));
+                }
                 if status.best != self.ours.best || status.set != self.ours.set {
                     self.fetch(ctx);
                 }
             }
-            SyncMessage::Block(Received { peer, message: block }) => self.on_pushed_block(peer, block, ctx),
+            SyncMessage::Block(Received { peer, message: block }) if matches!(self.mode, Mode::Blocks) => {
+                self.on_pushed_block(peer, block, ctx)
+            }
             SyncMessage::Authored(block) if block.encoded_size() <= MAX_NOTICE_PAYLOAD_BYTES => {
                 self.notify(Audience::Everyone, Notice::Block(block));
             }
@@ -241,6 +315,11 @@ impl Handler<Signal> for ChainSync {
 
     fn handle(&mut self, signal: Signal, ctx: &mut Context<Self>) {
         if let Signal::BlockFinalized(update) = &signal {
+            if matches!(self.mode, Mode::WarpIfNew) {
+                let warp = Box::new(Warp::new(self.fetcher.clone(), (*update.voters).clone(), &self.edges));
+                self.mode =
+                    if update.block.number == 0 { Mode::Warp(warp, TICKS_BEFORE_WARP) } else { Mode::Blocks };
+            }
             self.early.retain(|(.., early)| early.target.number > update.block.number);
         }
         match signal {

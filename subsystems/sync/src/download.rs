@@ -34,7 +34,11 @@ pub(crate) struct Fetcher {
 }
 
 impl Fetcher {
-    fn request_patience(&self) -> Duration {
+    pub(crate) fn import_patience(&self) -> Duration {
+        self.slot_duration * IMPORT_PATIENCE_SLOTS
+    }
+
+    pub(crate) fn request_patience(&self) -> Duration {
         (self.slot_duration * REQUEST_PATIENCE_SLOTS).max(self.clock.real(MIN_REQUEST_PATIENCE))
     }
 
@@ -45,7 +49,7 @@ impl Fetcher {
         block: Arc<Block>,
         origin: BlockOrigin,
     ) -> Result<(), ImportError> {
-        let patience = self.slot_duration * IMPORT_PATIENCE_SLOTS;
+        let patience = self.import_patience();
         let imported =
             self.buses.chain.ask(patience, |reply| ChainMessage::Import { block, origin, reply }).await;
         let imported = imported.unwrap_or_else(|error| Err(ImportError::Unavailable(error.to_string())));

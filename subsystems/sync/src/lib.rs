@@ -8,5 +8,6 @@
 mod actor;
 mod download;
 mod peers;
+mod warp;
 
 pub use actor::{Buses, ChainSync};

@@ -58,11 +58,11 @@ impl Peers {
         }
     }
 
-    /// The height of the median peer's best block, which a few liars cannot move.
-    pub(crate) fn median_best(&self) -> BlockNumber {
-        let mut heights: Vec<_> = self.peers.values().map(|peer| peer.status.best.number).collect();
+    /// The median of what peers claim, which a few liars cannot move; `None` without peers.
+    pub(crate) fn median(&self, height: impl Fn(&ChainStatus) -> BlockNumber) -> Option<BlockNumber> {
+        let mut heights: Vec<_> = self.peers.values().map(|peer| height(&peer.status)).collect();
         heights.sort_unstable();
-        heights.get(heights.len() / 2).copied().unwrap_or(0)
+        heights.get(heights.len() / 2).copied()
     }
 
     /// Starts the next download, if there is room for one. Peers that failed least go first.

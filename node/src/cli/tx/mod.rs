@@ -37,7 +37,7 @@ pub(super) struct Args {
 }
 
 /// A node serves HTTP and WebSocket on one port, so both schemes name it.
-fn host_and_port(url: &str) -> Result<String, String> {
+pub(super) fn host_and_port(url: &str) -> Result<String, String> {
     let usage = "write http://HOST:PORT or ws://HOST:PORT; for TLS, use a tunnel";
     let url: Uri = url.trim().parse().map_err(|_| usage)?;
     match (url.scheme_str(), url.host()) {

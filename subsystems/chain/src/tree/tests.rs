@@ -17,7 +17,7 @@ fn grow(tree: &mut Tree, mut parent: BlockId, kinds: &str) -> Vec<BlockId> {
         let voters = VoterSet::new(&[(Public::default(), 1)]).unwrap();
         let change = (kind == 'c')
             .then(|| Arc::new(SetChange { id: SetId(1), voters, at: number, forced_from: None }));
-        let weight = tree.nodes[&parent.hash].lineage.weight + u64::from(kind == 'p');
+        let weight = tree.nodes[&parent.hash].lineage.weight + u128::from(kind == 'p');
         parent = header.id();
         tree.insert(Node::new(header, Lineage { weight, change, ..Lineage::genesis() }, false));
         added.push(parent);
@@ -67,14 +67,32 @@ fn votes_follow_the_base_off_the_best_chain() {
     let (mut tree, root) = tree();
     let light = grow(&mut tree, root, "sss");
     grow(&mut tree, root, "pp");
-    assert_eq!(tree.voting_chain(light[0], SetId(0), 100), light[1..]);
+    assert_eq!(tree.voting_chain(light[0], SetId(0), 100, 0), light[1..]);
 }
 
 #[test]
 fn votes_stop_at_the_first_pending_set_change() {
     let (mut tree, root) = tree();
     let chain = grow(&mut tree, root, "scss");
-    assert_eq!(tree.voting_chain(root, SetId(0), 100), chain[..2]);
-    assert_eq!(tree.voting_chain(chain[1], SetId(0), 100), []);
-    assert_eq!(tree.voting_chain(chain[1], SetId(1), 100), chain[2..]);
+    assert_eq!(tree.voting_chain(root, SetId(0), 100, 0), chain[..2]);
+    assert_eq!(tree.voting_chain(chain[1], SetId(0), 100, 0), []);
+    assert_eq!(tree.voting_chain(chain[1], SetId(1), 100, 0), chain[2..]);
+}
+
+#[test]
+fn an_excluded_fork_comes_back_when_the_exclusion_ends() {
+    let (mut tree, root) = tree();
+    let chain = grow(&mut tree, root, "ppp");
+    tree.exclude(vec![chain[1].hash]);
+    assert_eq!(tree.best().id, chain[0]);
+    tree.exclude(Vec::new());
+    assert_eq!(tree.best().id, chain[2]);
+}
+
+#[test]
+fn a_finality_delay_keeps_votes_off_the_tip() {
+    let (mut tree, root) = tree();
+    let chain = grow(&mut tree, root, "ssss");
+    assert_eq!(tree.voting_chain(root, SetId(0), 100, 3), chain[..1]);
+    assert_eq!(tree.voting_chain(chain[2], SetId(0), 100, 3), []);
 }

@@ -1,0 +1,185 @@
+use crate::cases::Cases;
+use actix::{Actor, Context, Handler};
+use baton_messages::{
+    Audience, ChainMessage, DuplicateMessage, NetworkMessage, PeerFault, Received, Signal, SyncMessage,
+    Voters,
+    wire::{DuplicateNotice, Notice},
+};
+use baton_orchestrator::{Alarm, Batcher, Detach, Edges, Sender, Work};
+use baton_primitives::{Hash, babe::EquivocationProof, crypto::ed25519};
+use prometheus::IntGauge;
+use std::{sync::Arc, time::Duration};
+
+const MAX_UNVERIFIED: usize = 32;
+
+/// The buses that this subsystem sends on.
+pub struct Buses {
+    pub network: Sender<NetworkMessage>,
+    pub chain: Sender<ChainMessage>,
+    pub sync: Sender<SyncMessage>,
+}
+
+pub struct DuplicateBlocks {
+    slot_duration: Duration,
+    buses: Buses,
+    edges: Edges,
+    cases: Cases,
+    voters: Option<Arc<Voters>>,
+    /// What the chain was last told; `None` after a restart, when it may still hold an older list.
+    excluded: Option<Vec<Hash>>,
+    unverified: Batcher<Received<DuplicateNotice>>,
+    repeat: Alarm<Self>,
+    /// Counts repair requests, so that each goes to another peer.
+    repairs: usize,
+    proofs: IntGauge,
+    excluded_count: IntGauge,
+}
+
+impl DuplicateBlocks {
+    pub fn new(threshold_percent: u8, slot_duration: Duration, buses: Buses, edges: &Edges) -> Self {
+        Self {
+            slot_duration,
+            buses,
+            edges: edges.clone(),
+            cases: Cases::new(threshold_percent),
+            voters: None,
+            excluded: None,
+            unverified: Batcher::new(MAX_UNVERIFIED),
+            repeat: Alarm::new(&edges.clock, Self::repeat),
+            repairs: 0,
+            proofs: edges.metrics.gauge(
+                "baton_duplicate_proofs",
+                "Unfinalized slots that are known to have two blocks by one author",
+            ),
+            excluded_count: edges
+                .metrics
+                .gauge("baton_duplicate_excluded_blocks", "Unconfirmed versions of such blocks"),
+        }
+    }
+
+    fn review(&mut self, ctx: &mut Context<Self>) {
+        let Some(voters) = &self.voters else { return };
+        let excluded = self.cases.review(&voters.set);
+        self.proofs.set(self.cases.len() as i64);
+        self.excluded_count.set(excluded.len() as i64);
+        if self.excluded.as_ref() != Some(&excluded) {
+            self.buses.chain.send(ChainMessage::Exclude(excluded.clone()));
+            self.excluded = Some(excluded);
+        }
+        if self.cases.len() > 0 {
+            self.repeat.ring_within(self.slot_duration, ctx);
+        }
+    }
+
+    fn open(&mut self, proof: EquivocationProof) {
+        if self.cases.open(proof.clone()) {
+            self.spread(DuplicateNotice { proof, confirming: Vec::new() });
+        }
+    }
+
+    fn spread(&self, notice: DuplicateNotice) {
+        self.buses
+            .network
+            .send(NetworkMessage::Notify(Audience::Everyone, Notice::Duplicate(Box::new(notice))));
+    }
+
+    fn repeat(&mut self, ctx: &mut Context<Self>) {
+        self.cases.notices().for_each(|notice| self.spread(notice));
+        if !self.cases.wanted().is_empty() {
+            ctx.detach(
+                self.buses.network.ask(self.slot_duration, NetworkMessage::Peers),
+                |actor, peers, _| {
+                    let peers = peers.unwrap_or_default();
+                    actor.repairs += 1;
+                    for (block, repairer) in actor
+                        .cases
+                        .wanted()
+                        .into_iter()
+                        .zip(peers.iter().cycle().skip(actor.repairs % peers.len().max(1)))
+                    {
+                        actor.buses.sync.send(SyncMessage::Fetch { block, from: repairer.peer });
+                    }
+                },
+            );
+        }
+        self.review(ctx);
+    }
+
+    fn verify_next(&mut self, ctx: &mut Context<Self>) {
+        let Some((voters, mut batch)) =
+            self.voters.clone().and_then(|voters| Some((voters, self.unverified.start()?)))
+        else {
+            return;
+        };
+        batch.retain(|received| self.cases.could_learn(&received.message));
+        // Every peer repeats the same cases, so one of each is checked now and the others when they come again.
+        let mut seen = std::collections::BTreeSet::new();
+        batch.retain(|Received { message, .. }| seen.insert((message.proof.slot, message.proof.offender)));
+        let verify = move |mut received: Received<DuplicateNotice>| {
+            let DuplicateNotice { proof, confirming } = &mut received.message;
+            confirming.retain(|it| voters.set.position(&it.vote.voter).is_some());
+            confirming.truncate(voters.set.voters().len());
+            let claims: Vec<_> =
+                confirming.iter().map(|it| it.vote.claim(it.kind, it.round, it.set)).collect();
+            (proof.holds() && ed25519::verify_all(&claims), received)
+        };
+        let verified = self
+            .edges
+            .compute
+            .run(Work::Signatures, move || batch.into_iter().map(verify).collect::<Vec<_>>());
+        ctx.detach(verified, |actor, verified, ctx| {
+            actor.unverified.finish();
+            for (holds, Received { peer, message }) in verified.unwrap_or_default() {
+                if holds {
+                    message.confirming.into_iter().for_each(|vote| actor.cases.add_vote(vote));
+                    actor.open(message.proof);
+                } else {
+                    actor.buses.network.report(peer, PeerFault::malicious("bad_duplicate_proof"));
+                }
+            }
+            actor.review(ctx);
+            actor.verify_next(ctx);
+        });
+    }
+}
+
+impl Actor for DuplicateBlocks {
+    type Context = Context<Self>;
+}
+
+impl Handler<DuplicateMessage> for DuplicateBlocks {
+    type Result = ();
+
+    fn handle(&mut self, message: DuplicateMessage, ctx: &mut Context<Self>) {
+        match message {
+            DuplicateMessage::Found(proof) => self.open(*proof),
+            DuplicateMessage::Votes(votes) => votes.iter().for_each(|vote| self.cases.add_vote(*vote)),
+            DuplicateMessage::Estimate(block) => self.cases.set_estimate(block),
+            DuplicateMessage::Notice(Received { peer, message }) if self.cases.could_learn(&message) => {
+                self.unverified.extend([Received { peer, message: *message }]);
+                return self.verify_next(ctx);
+            }
+            _ => return,
+        }
+        self.review(ctx);
+    }
+}
+
+impl Handler<Signal> for DuplicateBlocks {
+    type Result = ();
+
+    fn handle(&mut self, signal: Signal, ctx: &mut Context<Self>) {
+        match signal {
+            Signal::ActiveLeaves(update) => {
+                self.cases.add_block(&update.block.header);
+                self.voters = Some(update.voters.clone());
+            }
+            Signal::BlockFinalized(update) => {
+                self.cases.finalize(update.block, &update.discarded);
+                self.voters = Some(update.voters.clone());
+            }
+            _ => return,
+        }
+        self.review(ctx);
+    }
+}
