@@ -43,7 +43,7 @@ impl Proposer {
             buses,
             slot_duration,
             clock: edges.clock.clone(),
-            authored: edges.metrics.counter("baton_babe_blocks_authored_total", "Blocks that we authored"),
+            authored: edges.metrics.counter("baton_blocks_authored_total", "Blocks that we authored"),
             build_time: edges
                 .metrics
                 .timer("substrate_proposer_block_constructed", "Seconds to gather and build a block"),

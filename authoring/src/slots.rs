@@ -44,7 +44,7 @@ impl<Rule: SlotRule> SlotAuthor<Rule> {
             catching_up: false,
             claimed: edges
                 .metrics
-                .counter("baton_babe_slots_claimed_total", "Slots in which we were entitled to author"),
+                .counter("baton_slots_claimed_total", "Slots in which we were entitled to author"),
             rule: PhantomData,
         }
     }

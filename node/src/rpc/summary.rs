@@ -95,7 +95,7 @@ impl Context {
             best: self.chain.best()?.number,
             finalized: finalized.number,
             finalized_hash: finalized.hash,
-            authored: metric("baton_babe_blocks_authored_total", &[]),
+            authored: metric("baton_blocks_authored_total", &[]),
             reverted: metric("baton_reverted_blocks_total", &[]),
             peers: metric("substrate_sub_libp2p_peers_count", &[]),
             paras: paras.collect(),

@@ -53,11 +53,7 @@ fn anyone_can_mine_and_the_difficulty_follows_the_hash_rate() {
         miners.iter().for_each(|miner| network.start(*miner));
         within!(network, 60, count(network, 0, "baton_pow_difficulty") > 2 * before.max(4096));
         assert!(
-            miners
-                .iter()
-                .map(|miner| count(network, *miner, "baton_babe_blocks_authored_total"))
-                .sum::<u64>()
-                > 5
+            miners.iter().map(|miner| count(network, *miner, "baton_blocks_authored_total")).sum::<u64>() > 5
         );
         network.expect_progress(30).await;
     });

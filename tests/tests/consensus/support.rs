@@ -19,7 +19,7 @@ use std::{
 
 pub(crate) const SLOT: Duration = Duration::from_secs(6);
 pub(crate) const SLOT_MS: i64 = SLOT.as_millis() as i64;
-pub(crate) const AUTHORED: &str = "baton_babe_blocks_authored_total";
+pub(crate) const AUTHORED: &str = "baton_blocks_authored_total";
 pub(crate) const PREVOTES: &str = "substrate_finality_grandpa_prevotes_total";
 pub(crate) const PRECOMMITS: &str = "substrate_finality_grandpa_precommits_total";
 

@@ -33,7 +33,7 @@ fn finality_survives_one_dead_validator_and_waits_for_two() {
         (site.metric(3, "substrate_finality_grandpa_precommits_total") > 0.0).then_some(())
     });
     wait_for("the returned validator authors", || {
-        (site.metric(3, "baton_babe_blocks_authored_total") > 0.0).then_some(())
+        (site.metric(3, "baton_blocks_authored_total") > 0.0).then_some(())
     });
 }
 

@@ -62,7 +62,7 @@ fn a_newcomer_enters_the_set_and_works_while_another_leaves() {
     site.kill(3);
     site.kill(2);
     site.wait_until_finalized(0, site.heights(0).unwrap().0 + 3);
-    for work in ["baton_babe_blocks_authored_total", "substrate_finality_grandpa_precommits_total"] {
+    for work in ["baton_blocks_authored_total", "substrate_finality_grandpa_precommits_total"] {
         wait_for(work, || (site.metric(NEWCOMER, work) > 0.0).then_some(()));
     }
 }
