@@ -30,7 +30,7 @@ async fn ask<T: Send + 'static>(
         .context
         .wiring
         .sender()
-        .ask(PATIENCE.mul_f64(caller.context.chain.clock_speed), question)
+        .ask(caller.context.wiring.edges().clock.real(PATIENCE), question)
         .await
         .map_err(failed)
 }
