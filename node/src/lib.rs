@@ -9,6 +9,7 @@
 
 mod assembly;
 mod base_path;
+mod bench;
 mod cli;
 mod dev;
 mod http;

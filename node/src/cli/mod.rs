@@ -56,6 +56,9 @@ enum Command {
     Tx(tx::Args),
     /// Find the voters to blame for conflicting finality
     Audit(audit::Args),
+    /// Measure this machine
+    #[command(subcommand)]
+    Bench(crate::bench::Command),
     /// Write chain specs
     #[command(subcommand)]
     Spec(spec::Command),
@@ -201,6 +204,7 @@ impl Program {
             Command::Dev(args) => args.execute(self, cli.json, cli.log),
             Command::Sim(args) => args.execute(),
             Command::Tx(args) => args.execute(),
+            Command::Bench(command) => command.execute(),
             Command::Audit(args) => args.execute(),
             Command::Spec(command) => command.execute(self),
             Command::Key(command) => command.execute(),

@@ -1,7 +1,7 @@
 //! What `baton audit` asks of a node.
 
 use super::{
-    Hex, PATIENCE, RpcResult, failed,
+    Hex, RpcResult,
     methods::{Caller, Registered, Registry},
 };
 use baton_messages::{AccountabilityMessage, Reply};
@@ -26,11 +26,5 @@ async fn ask<T: Send + 'static>(
     question: impl FnOnce(Reply<T>) -> AccountabilityMessage,
 ) -> RpcResult<T> {
     let _turn = caller.turn().await?;
-    caller
-        .context
-        .wiring
-        .sender()
-        .ask(caller.context.wiring.edges().clock.real(PATIENCE), question)
-        .await
-        .map_err(failed)
+    caller.context.ask(question).await
 }
