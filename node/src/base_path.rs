@@ -22,12 +22,17 @@ impl ChainDir {
         self.0.join("network").join("secret_ed25519")
     }
 
+    /// Holds the database and the blobs.
+    pub(crate) fn all_data(&self) -> PathBuf {
+        self.0.join("db")
+    }
+
     pub(crate) fn database(&self) -> PathBuf {
-        self.0.join("db").join("sled")
+        self.all_data().join("sled")
     }
 
     pub(crate) fn blobs(&self) -> PathBuf {
-        self.0.join("db").join("blobs")
+        self.all_data().join("blobs")
     }
 
     pub(crate) fn compiled_code(&self) -> PathBuf {

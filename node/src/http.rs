@@ -1,6 +1,6 @@
-//! The HTTP server for `/metrics` and `/health`.
+//! The HTTP server for `/metrics`, `/health`, `/ready` and `/status`.
 
-use crate::NodeError;
+use crate::{NodeError, status::Latest};
 use baton_orchestrator::{Health, Metrics};
 use bytes::Bytes;
 use http_body_util::Full;
@@ -28,7 +28,12 @@ pub(crate) fn bind(address: SocketAddr) -> Result<TcpListener, NodeError> {
     bound.map_err(|error| NodeError::new(format_args!("cannot listen on TCP {address}: {error}")))
 }
 
-pub(crate) async fn serve(listener: TcpListener, metrics: Metrics, health: Health) -> std::io::Result<()> {
+pub(crate) async fn serve(
+    listener: TcpListener,
+    metrics: Metrics,
+    health: Health,
+    latest: Latest,
+) -> std::io::Result<()> {
     let listener = tokio::net::TcpListener::from_std(listener)?;
     let room = Arc::new(Semaphore::new(MAX_CONNECTIONS));
     while let Ok(permit) = room.clone().acquire_owned().await {
@@ -37,9 +42,9 @@ pub(crate) async fn serve(listener: TcpListener, metrics: Metrics, health: Healt
             tokio::time::sleep(Duration::from_millis(100)).await;
             continue;
         };
-        let (metrics, health) = (metrics.clone(), health.clone());
+        let (metrics, health, latest) = (metrics.clone(), health.clone(), latest.clone());
         let service = service_fn(move |request| {
-            std::future::ready(Ok::<_, Infallible>(respond(&request, &metrics, &health)))
+            std::future::ready(Ok::<_, Infallible>(respond(&request, &metrics, &health, &latest)))
         });
         let connection = http1::Builder::new()
             .keep_alive(false)
@@ -53,20 +58,35 @@ pub(crate) async fn serve(listener: TcpListener, metrics: Metrics, health: Healt
     Ok(())
 }
 
-fn respond(request: &Request<Incoming>, metrics: &Metrics, health: &Health) -> Response<Full<Bytes>> {
-    let (status, body) = match request.uri().path() {
-        "/metrics" => (StatusCode::OK, metrics.render()),
-        "/health" => match health.failing().as_slice() {
-            [] => (StatusCode::OK, "ok\n".into()),
-            failing => (StatusCode::SERVICE_UNAVAILABLE, format!("failing: {}\n", failing.join(", "))),
-        },
-        _ => (StatusCode::NOT_FOUND, "the routes are /metrics and /health\n".into()),
+fn respond(
+    request: &Request<Incoming>,
+    metrics: &Metrics,
+    health: &Health,
+    latest: &Latest,
+) -> Response<Full<Bytes>> {
+    const TEXT: &str = "text/plain; version=0.0.4; charset=utf-8";
+    let verdict = |faults: Vec<String>| match faults.is_empty() {
+        true => (StatusCode::OK, TEXT, "ok\n".into()),
+        false => (StatusCode::SERVICE_UNAVAILABLE, TEXT, faults.join("\n") + "\n"),
+    };
+    let failing = health.failing();
+    let unhealthy = Vec::from_iter((!failing.is_empty()).then(|| format!("failing: {}", failing.join(", "))));
+    let latest = latest.lock().clone();
+    let (status, content_type, body) = match (request.uri().path(), latest) {
+        ("/metrics", _) => (StatusCode::OK, TEXT, metrics.render()),
+        ("/health", _) => verdict(unhealthy),
+        ("/ready" | "/status", None) => {
+            verdict([unhealthy, vec!["it has not taken its status yet".into()]].concat())
+        }
+        ("/ready", Some(status)) => verdict([unhealthy, status.not_ready].concat()),
+        ("/status", Some(mut status)) => {
+            status.problems.splice(..0, unhealthy);
+            (StatusCode::OK, "application/json", serde_json::json!(status).to_string())
+        }
+        _ => (StatusCode::NOT_FOUND, TEXT, "the routes are /metrics, /health, /ready and /status\n".into()),
     };
     let mut response = Response::new(Full::from(body));
     *response.status_mut() = status;
-    response.headers_mut().insert(
-        header::CONTENT_TYPE,
-        header::HeaderValue::from_static("text/plain; version=0.0.4; charset=utf-8"),
-    );
+    response.headers_mut().insert(header::CONTENT_TYPE, header::HeaderValue::from_static(content_type));
     response
 }

@@ -1,18 +1,29 @@
 //! Tells the operator how the node is doing, and keeps it from signing until it has listened for its own keys.
 
 use actix::{Actor, Context, Handler};
-use baton_messages::{Bus, Overflow, Signal};
+use baton_messages::{Bus, Overflow, RelayBlock, Reply, Signal, Voters};
 use baton_orchestrator::{Alarm, Edges};
 use baton_primitives::{BlockId, Slot};
-use std::time::Duration;
+use std::{collections::VecDeque, sync::Arc, time::Duration};
 
 /// Long enough to connect, and to hear a round of votes from another node that has our keys.
 const LISTENING_SLOTS: u32 = 3;
 const REPORT_PERIOD: Duration = Duration::from_secs(30);
+const TIMED_BLOCKS: usize = 15;
 
-/// Nothing is sent to the informant; it reads signals alone.
 #[derive(Debug)]
-pub(crate) enum InformantMessage {}
+pub(crate) enum InformantMessage {
+    Newest(Reply<Option<Sighting>>),
+}
+
+/// The newest block that was signalled.
+#[derive(Clone)]
+pub(crate) struct Sighting {
+    pub(crate) block: Arc<RelayBlock>,
+    pub(crate) voters: Arc<Voters>,
+    /// The median time from the start of a slot to the import of its block.
+    pub(crate) lateness: Duration,
+}
 
 impl actix::Message for InformantMessage {
     type Result = ();
@@ -34,7 +45,9 @@ pub(crate) struct Informant {
     listening_until: Option<Duration>,
     listening_alarm: Alarm<Self>,
     report_alarm: Alarm<Self>,
-    newest: BlockId,
+    newest: Option<(Arc<RelayBlock>, Arc<Voters>)>,
+    /// For recent blocks, the uptime of their import and how far into their slots that was.
+    arrivals: VecDeque<(Duration, Duration)>,
     finalized: BlockId,
 }
 
@@ -47,7 +60,8 @@ impl Informant {
             listening_until: Some(edges.clock.uptime() + slot_duration * LISTENING_SLOTS),
             listening_alarm: Alarm::new(&edges.clock, Self::end_listening),
             report_alarm: Alarm::new(&edges.clock, Self::report),
-            newest: BlockId::default(),
+            newest: None,
+            arrivals: VecDeque::new(),
             finalized: BlockId::default(),
         }
     }
@@ -65,10 +79,30 @@ impl Informant {
         }
     }
 
+    /// Of a burst of blocks only the last counts, since those before it waited for something else than the clock.
+    fn time_arrival(&mut self, slot: Slot) {
+        let uptime = self.edges.clock.uptime();
+        if self.arrivals.back().is_some_and(|(last, _)| uptime < *last + self.slot_duration / 2) {
+            self.arrivals.pop_back();
+        } else if self.arrivals.len() == TIMED_BLOCKS {
+            self.arrivals.pop_front();
+        }
+        self.arrivals.push_back((uptime, self.edges.clock.now().since(slot.start(self.slot_duration))));
+    }
+
+    fn sighting(&self) -> Option<Sighting> {
+        let mut delays: Vec<_> = self.arrivals.iter().map(|(_, delay)| *delay).collect();
+        delays.sort();
+        // The first may be a stored block, so one alone says nothing.
+        let lateness = delays.len().checked_sub(2).map(|last| delays[last / 2]).unwrap_or_default();
+        self.newest.clone().map(|(block, voters)| Sighting { block, voters, lateness })
+    }
+
     fn report(&mut self, ctx: &mut Context<Self>) {
         self.report_alarm.ring_within(REPORT_PERIOD, ctx);
         let peers = self.edges.metrics.gauge("substrate_sub_libp2p_peers_count", "Connected peers").get();
-        tracing::info!(peers, newest = %self.newest, finalized = %self.finalized, "Running");
+        let newest = self.newest.as_ref().map(|(block, _)| block.id).unwrap_or_default();
+        tracing::info!(peers, %newest, finalized = %self.finalized, "Running");
     }
 }
 
@@ -84,7 +118,9 @@ impl Actor for Informant {
 impl Handler<InformantMessage> for Informant {
     type Result = ();
 
-    fn handle(&mut self, _: InformantMessage, _: &mut Context<Self>) {}
+    fn handle(&mut self, InformantMessage::Newest(reply): InformantMessage, _: &mut Context<Self>) {
+        reply.send(self.sighting());
+    }
 }
 
 impl Handler<Signal> for Informant {
@@ -93,7 +129,8 @@ impl Handler<Signal> for Informant {
     fn handle(&mut self, signal: Signal, _: &mut Context<Self>) {
         match signal {
             Signal::ActiveLeaves(update) => {
-                self.newest = update.block.id;
+                self.newest = Some((update.block.clone(), update.voters.clone()));
+                self.time_arrival(update.block.slot);
                 // While old blocks are still coming in, the node cannot hear what is being signed now.
                 if let Some(until) =
                     self.listening_until.as_mut().filter(|_| update.block.slot < self.first_slot)

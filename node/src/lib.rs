@@ -11,6 +11,7 @@ mod assembly;
 mod base_path;
 mod bench;
 mod cli;
+mod database;
 mod dev;
 mod http;
 mod informant;
@@ -22,6 +23,8 @@ mod rpc;
 pub mod sim;
 mod slash_reporter;
 mod spec;
+mod status;
+mod systemd;
 
 pub use actix;
 pub use baton_messages as messages;

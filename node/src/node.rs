@@ -4,20 +4,23 @@ use crate::{
     ChainSpec, Misbehaviour, Parachain, RpcConfig,
     assembly::{Parts, assemble},
     base_path::{self, ChainDir},
-    http, keys, rpc,
+    database, http,
+    keys::{self, DevelopmentKeys},
+    rpc,
     spec::LoadedChain,
+    status::{Latest, Monitor},
 };
 use baton_chain::Ledger;
 use baton_executor::{InProcess, PoolConfig, Validator, WorkerPool};
 use baton_messages::{PeerId, wire};
 use baton_network_bridge::Bootnode;
-use baton_orchestrator::{Changes, Clock, Compute, Edges, Overseer, Placement, ThreadPool, Wiring};
+use baton_orchestrator::{Changes, Clock, Compute, Edges, Health, Overseer, Placement, ThreadPool, Wiring};
 use baton_primitives::{
     authoring::Authoring,
     crypto::{KeyType, Keystore},
     pow,
 };
-use baton_store::{Blocks, Directory, Disk, DiskError, SigningRecord, SledDatabase};
+use baton_store::{Blocks, Directory, SigningRecord};
 use rand::{Rng, rngs::OsRng};
 use std::{
     fmt::Display,
@@ -33,6 +36,8 @@ pub(crate) const DEFAULT_PROMETHEUS_PORT: u16 = 9615;
 pub(crate) const DEFAULT_RPC_PORT: u16 = 9944;
 /// The argument that turns a [`Program`](crate::Program) into a validation worker.
 pub(crate) const WORKER_ARGUMENT: &str = "validation-worker";
+/// Subsystems give the reason for a fatal error as text, and this is how the store speaks of damage.
+const DAMAGE: &str = "stored data is damaged";
 const SHUTDOWN_DEADLINE: Duration = Duration::from_secs(3);
 /// Time for peers to be told that our connections are closing.
 const FAREWELL: Duration = Duration::from_millis(50);
@@ -49,17 +54,6 @@ impl NodeError {
 
     pub(crate) fn at(path: &Path, reason: impl Display) -> Self {
         Self(format!("{}: {reason}", path.display()))
-    }
-
-    fn of_database(dir: &ChainDir, error: DiskError) -> Self {
-        let database = dir.database();
-        let (DiskError::Corrupt(_), Some(folder)) = (&error, database.parent()) else {
-            return Self::at(&database, error);
-        };
-        let (folder, keys) = (folder.display(), dir.keystore());
-        let advice =
-            format!("To sync again, delete {folder}. Keep {}: it has the signing record", keys.display());
-        Self::at(&database, format_args!("{error}. {advice}"))
     }
 }
 
@@ -162,6 +156,7 @@ impl Node {
         }
         let lock = base_path::lock(&config.base_path)?;
         let dir = ChainDir::new(&config.base_path, &config.spec.id);
+        database::refuse_newer(&dir)?;
         let cache = config.runtime_cache.clone().unwrap_or_else(|| dir.compiled_runtimes());
         let chain = config.spec.load_cached(Some(&cache)).map_err(NodeError::new)?;
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
@@ -177,10 +172,9 @@ impl Node {
         mining.hashes_per_block_time = config.hashes_per_block;
         let edges = open_edges(&config, &dir, &chain, cores)?;
         let ledger = Ledger::open(&edges.disk, &chain.genesis, ledger_config);
-        let ledger = ledger.map_err(|error| match error {
-            baton_chain::OpenError::Disk(error) => NodeError::of_database(&dir, error),
-            other => NodeError::at(&dir.database(), other),
-        })?;
+        let ledger = ledger.map_err(|error| database::explain(&dir, error))?;
+        let finalized =
+            Blocks::new(&edges.disk).finalized().map_err(NodeError::new)?.unwrap_or_default().number;
 
         let mut io = tokio::runtime::Builder::new_multi_thread();
         let io = io
@@ -221,6 +215,7 @@ impl Node {
                 .unwrap_or_default()
                 .number,
         };
+        let (validator, slot_duration) = (facts.validator, chain.slot_duration());
         let mut supervision = baton_orchestrator::Config::new(Placement::Threads);
         supervision.hang_timeout = edges.clock.real(supervision.hang_timeout);
         let changes = config
@@ -249,20 +244,28 @@ impl Node {
             .gauges("substrate_build_info", "The node's name and version", &["name", "version"])
             .with_label_values(&labels)
             .set(1);
+        let status = Latest::default();
+        io.spawn(
+            Monitor::new(wiring.clone(), config.name.clone(), validator, slot_duration).run(status.clone()),
+        );
         if let Some(listener) = metrics_listener {
-            io.spawn(http::serve(listener, wiring.edges().metrics.clone(), overseer.health()));
+            io.spawn(http::serve(listener, wiring.edges().metrics.clone(), overseer.health(), status));
         }
         let serve = |listener| {
             rpc::Server::start(listener, config.rpc_config, facts, rpc_chain, feed, wiring.clone())
         };
         let rpc = rpc_listener.map(serve).transpose()?;
-        tracing::info!(name = ?config.name, chain = ?config.spec.name, %genesis, "Started as {peer}@{address}");
+        tracing::info!(name = ?config.name, chain = ?config.spec.name, %genesis, finalized, "Started as {peer}@{address}");
         Ok(Self { overseer, peer, address, rpc, io, _lock: lock })
     }
 
     /// The node's buses and edges.
     pub fn wiring(&self) -> &Wiring {
         self.overseer.wiring()
+    }
+
+    pub(crate) fn health(&self) -> Health {
+        self.overseer.health()
     }
 
     /// What other nodes need in order to dial this one.
@@ -289,6 +292,9 @@ impl Node {
         });
         io.shutdown_background();
         match failure {
+            Some(reason) if reason.contains(DAMAGE) => {
+                Err(NodeError(format!("{reason}. {}", database::WAY_BACK)))
+            }
             Some(reason) => Err(NodeError(reason)),
             None => edges.disk.db.flush().map_err(NodeError::new),
         }
@@ -301,18 +307,20 @@ fn open_edges(
     chain: &LoadedChain,
     cores: usize,
 ) -> Result<Edges, NodeError> {
-    let (key_dir, database, blobs) = (dir.keystore(), dir.database(), dir.blobs());
+    let (key_dir, policy) = (dir.keystore(), DevelopmentKeys::from(config.spec.chain_type));
+    if policy == DevelopmentKeys::Refused {
+        let mut given = KeyType::SESSION.into_iter().flat_map(|role| config.keystore.public_keys(role));
+        given.try_for_each(|key| keys::refuse_development_key(&key))?;
+    }
     keys::create_private_dir(&key_dir).map_err(|error| NodeError::at(&key_dir, error))?;
     if config.validator {
-        keys::load(&key_dir, &config.keystore)?;
+        keys::load(&key_dir, &config.keystore, policy)?;
     }
     let key_files = Directory::open(&key_dir).map_err(|error| NodeError::at(&key_dir, error))?;
     let record = SigningRecord::open(Arc::new(key_files), chain.genesis_hash())
         .map_err(|error| NodeError::at(&key_dir, error))?;
-    let db = SledDatabase::open(&database).map_err(|error| NodeError::of_database(dir, error))?;
-    let files = Directory::open(&blobs).map_err(|error| NodeError::at(&blobs, error))?;
+    let (_, disk) = database::open(dir).map_err(|error| database::explain(dir, error))?;
     let compute = Compute::new(ThreadPool::start(cores).map_err(NodeError::new)?);
-    let disk = Disk::new(Arc::new(db), Arc::new(files));
     Ok(Edges::new(Clock::new(chain.time()), compute, disk, config.keystore.clone(), record, OsRng.r#gen()))
 }
 

@@ -17,7 +17,14 @@ impl FormatTime for VirtualSeconds {
     }
 }
 
-pub(super) fn start(filter: &str, simulated: bool) -> Result<(), Failure> {
+#[derive(Clone, Copy, clap::ValueEnum)]
+pub(super) enum Format {
+    Text,
+    /// One object on each line
+    Json,
+}
+
+pub(super) fn start(filter: &str, format: Format, simulated: bool) -> Result<(), Failure> {
     let unusable = |error| {
         Failure::with(
             "--log",
@@ -33,10 +40,12 @@ pub(super) fn start(filter: &str, simulated: bool) -> Result<(), Failure> {
         .with_writer(std::io::stderr)
         .with_ansi(std::io::stderr().is_terminal());
     let lines = lines.with_target(false).log_internal_errors(false);
-    let lines = if simulated {
-        lines.with_timer(VirtualSeconds(tokio::time::Instant::now())).boxed()
-    } else {
-        lines.boxed()
+    let virtual_time = VirtualSeconds(tokio::time::Instant::now());
+    let lines = match (format, simulated) {
+        (Format::Text, false) => lines.boxed(),
+        (Format::Text, true) => lines.with_timer(virtual_time).boxed(),
+        (Format::Json, false) => lines.json().flatten_event(true).with_target(true).boxed(),
+        (Format::Json, true) => lines.json().flatten_event(true).with_timer(virtual_time).boxed(),
     };
     // An embedder's own subscriber stays in place.
     let _ = tracing_subscriber::registry().with(lines).with(targets).try_init();

@@ -167,7 +167,7 @@ fn read_shape(path: &Path) -> Result<Option<Shape>, Failure> {
 fn write_keys(dir: &ChainDir, index: usize) -> Result<ed25519::Pair, crate::NodeError> {
     if !dir.node_key().exists() {
         for role in KeyType::SESSION {
-            keys::insert(&dir.keystore(), role, &development_uri(index))?;
+            keys::insert(&dir.keystore(), role, &development_uri(index), keys::DevelopmentKeys::Allowed)?;
         }
     }
     Ok(ed25519::Pair::from_seed(&*keys::node_key(&dir.node_key())?))

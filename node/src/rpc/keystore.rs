@@ -40,7 +40,7 @@ fn role(name: &str) -> Option<KeyType> {
 impl Context {
     /// The file comes first, so that no key is in use that a restart would lose.
     fn keep_key(&self, role: KeyType, uri: &str) -> RpcResult<()> {
-        keys::insert(&self.node.key_dir, role, uri).map_err(failed)?;
+        keys::insert(&self.node.key_dir, role, uri, self.node.chain_type.into()).map_err(failed)?;
         if self.node.validator {
             self.wiring.edges().keystore.insert(role, &uri.parse().map_err(failed)?).map_err(failed)?;
         }

@@ -71,16 +71,23 @@ impl ChainSpec {
     /// Reads Baton's form or Substrate's raw one, in any Unicode encoding.
     pub fn parse(file: &[u8]) -> Result<Self, SpecError> {
         let text = text::decode_file(file).map_err(SpecError::new)?;
-        let Version { format_version } = serde_json::from_str(&text).map_err(SpecError::new)?;
+        Self::parse_text(&text).map_err(|error| match super::locate::line_of(&text, &error.0) {
+            Some(line) => SpecError(format!("line {line}: {error}")),
+            None => error,
+        })
+    }
+
+    fn parse_text(text: &str) -> Result<Self, SpecError> {
+        let Version { format_version } = serde_json::from_str(text).map_err(SpecError::new)?;
         if let Some(newer) = format_version.filter(|version| *version > FORMAT_VERSION) {
             return Err(SpecError(format!(
                 "it has format version {newer}, which is newer than this release reads"
             )));
         }
         if format_version.is_none() {
-            return substrate::parse(&text);
+            return substrate::parse(text);
         }
-        let file: File = serde_json::from_str(&text).map_err(SpecError::new)?;
+        let file: File = serde_json::from_str(text).map_err(SpecError::new)?;
         if let Some(clock) = file.clock {
             if file.chain_type != ChainType::Development {
                 return Err(SpecError::new(

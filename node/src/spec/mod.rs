@@ -2,6 +2,7 @@
 
 mod consensus;
 mod file;
+mod locate;
 mod substrate;
 mod wasm;
 
@@ -83,6 +84,11 @@ impl ChainSpec {
             paras,
             slot_duration.as_millis() as u64,
         ))
+    }
+
+    /// A live chain on the built-in runtime.
+    pub(crate) fn live(genesis: baton_runtime::Genesis) -> Self {
+        Self { chain_type: ChainType::Live, ..Self::built_in(genesis) }
     }
 
     fn built_in(genesis: baton_runtime::Genesis) -> Self {

@@ -17,7 +17,7 @@ use baton_store::{Batch, Blocks, Disk, DiskError, StateChanges, StateStore, Tabl
 use std::{collections::BTreeMap, ops::Range, sync::Arc, time::Duration};
 
 /// The version of everything in the database, the tables of other subsystems included.
-const FORMAT_VERSION: u32 = 1;
+pub const FORMAT_VERSION: u32 = 1;
 /// A justification is kept for every so many blocks, and for each change of the voter set.
 const JUSTIFICATION_PERIOD: BlockNumber = 128;
 
@@ -235,6 +235,8 @@ impl Ledger {
             self.blocks.prune_body(&mut batch, &final_hash(number)?)?;
         }
         writer.write(batch)?;
+        // Once others are told that a block is final, no crash may take that back.
+        self.disk.db.flush()?;
         let discarded = pruned.discarded.iter().map(|node| node.id.hash).collect();
         Ok(Finalized { block, newly_final, discarded, voters: self.voters.clone() })
     }

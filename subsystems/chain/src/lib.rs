@@ -23,7 +23,7 @@ mod warp;
 
 pub use actor::{Buses, Chain};
 pub use genesis::{Genesis, GenesisState};
-pub use ledger::{Ledger, OpenError};
+pub use ledger::{FORMAT_VERSION, Ledger, OpenError};
 pub use rules::Rules;
 
 use baton_primitives::BlockNumber;
