@@ -3,18 +3,27 @@
 //! A command exits 0 when the thing holds, 1 when it is invalid or the node fails, and 2 on unusable input.
 
 mod audit;
+mod config;
 mod consensus;
+mod database;
 mod erasure;
 mod input;
 mod inspect;
 mod key;
+mod live;
 mod logging;
+mod manual;
+mod place;
 mod pvf;
+mod record;
 mod rpc;
 mod run;
 mod runtime;
 mod sim;
 mod spec;
+mod status;
+mod stopping;
+mod suggestion;
 mod tx;
 
 pub(crate) use consensus::ConsensusArgs;
@@ -26,9 +35,9 @@ pub(crate) use sim::shell_word;
 use crate::{Parachain, dev, node::WORKER_ARGUMENT};
 use baton_orchestrator::Changes;
 use baton_primitives::pow;
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 use serde_json::{Value, json};
-use std::{fmt::Display, io::Write, process::ExitCode, sync::Arc};
+use std::{fmt::Display, io::Write, path::PathBuf, process::ExitCode, sync::Arc};
 
 /// A Polkadot-style relay-chain validator.
 #[derive(Parser)]
@@ -40,14 +49,39 @@ struct Cli {
     /// Log levels, such as `debug` or `warn,baton_sync=debug`
     #[arg(short, long, global = true, env = "BATON_LOG", value_name = "FILTER")]
     log: Option<String>,
+    /// The form of the log's lines
+    #[arg(
+        long,
+        global = true,
+        env = "BATON_LOG_FORMAT",
+        value_enum,
+        ignore_case = true,
+        default_value = "text"
+    )]
+    log_format: logging::Format,
     #[command(subcommand)]
     command: Command,
+}
+
+impl Cli {
+    fn definition() -> clap::Command {
+        config::with_environment(Self::command())
+    }
+
+    /// Exits on a mistake in the arguments, and after `--help`.
+    fn read() -> Result<Self, Failure> {
+        let definition = Self::definition();
+        let arguments = config::complete(&definition, std::env::args_os().collect())?;
+        Self::from_arg_matches(&definition.get_matches_from(arguments)).map_err(Failure::unusable)
+    }
 }
 
 #[derive(Subcommand)]
 enum Command {
     /// Run one node
     Run(Box<run::Args>),
+    /// Ask a running node whether it is doing its job, and if not, why
+    Status(status::Args),
     /// Run a network of validators and collators on this machine
     Dev(dev::Args),
     /// Replay a network with faults, in virtual time
@@ -61,10 +95,18 @@ enum Command {
     Bench(crate::bench::Command),
     /// Write chain specs
     #[command(subcommand)]
-    Spec(spec::Command),
+    Spec(Box<spec::Command>),
     /// Work with keys
     #[command(subcommand)]
     Key(key::Command),
+    /// Move the signing record between machines
+    #[command(subcommand)]
+    Record(record::Command),
+    /// Examine the database
+    #[command(subcommand)]
+    Db(database::Command),
+    /// Remove a stopped node's database; the keys and the signing record stay
+    PurgeChain(database::Purge),
     /// Verify headers and justifications, or hash a genesis
     #[command(subcommand)]
     Inspect(inspect::Command),
@@ -74,6 +116,10 @@ enum Command {
     /// Run a parachain's validation code
     #[command(subcommand)]
     Pvf(pvf::Command),
+    /// Print the completions for a shell
+    Completions { shell: clap_complete::Shell },
+    /// Write the man pages into a folder
+    Man { folder: PathBuf },
 }
 
 /// Why a command did not succeed.
@@ -177,16 +223,23 @@ impl Program {
         if std::env::args_os().nth(1).is_some_and(|argument| argument == WORKER_ARGUMENT) {
             return baton_executor::worker_main();
         }
-        let cli = Cli::parse();
-        let json = cli.json;
-        let (output, code) = match self.execute(cli) {
+        let cli = Cli::read();
+        let json = cli.as_ref().map_or_else(|_| std::env::args_os().any(|it| it == "--json"), |cli| cli.json);
+        let json_log =
+            matches!(cli, Ok(Cli { log_format: logging::Format::Json, command: Command::Run(_), .. }));
+        let (output, code) = match cli.and_then(|cli| self.execute(cli)) {
             Ok(report) => {
                 let code = u8::from(!report.holds);
                 (report.render(json), code)
             }
             Err(failure) => {
                 let (Failure::Invalid(reason) | Failure::Unusable(reason)) = &failure;
-                let _ = writeln!(std::io::stderr(), "error: {reason}");
+                let reason = suggestion::added_to(reason);
+                let _ = if json_log {
+                    writeln!(std::io::stderr(), "{}", json!({ "level": "ERROR", "message": reason }))
+                } else {
+                    writeln!(std::io::stderr(), "error: {reason}")
+                };
                 let output = if json { format!("{}\n", json!({ "error": reason })) } else { String::new() };
                 (output, if matches!(failure, Failure::Invalid(_)) { 1 } else { 2 })
             }
@@ -198,7 +251,11 @@ impl Program {
 
     fn execute(&self, cli: Cli) -> Outcome {
         let simulated = matches!(cli.command, Command::Sim(_));
-        logging::start(cli.log.as_deref().unwrap_or(if simulated { "off" } else { "info" }), simulated)?;
+        logging::start(
+            cli.log.as_deref().unwrap_or(if simulated { "off" } else { "info" }),
+            cli.log_format,
+            simulated,
+        )?;
         match cli.command {
             Command::Run(args) => args.execute(self),
             Command::Dev(args) => args.execute(self, cli.json, cli.log),
@@ -208,6 +265,12 @@ impl Program {
             Command::Audit(args) => args.execute(),
             Command::Spec(command) => command.execute(self),
             Command::Key(command) => command.execute(),
+            Command::Status(args) => args.execute(),
+            Command::Record(command) => command.execute(),
+            Command::Db(command) => command.execute(),
+            Command::PurgeChain(args) => args.execute(),
+            Command::Completions { shell } => manual::completions(shell, Cli::definition()),
+            Command::Man { folder } => manual::pages(&folder, Cli::definition()),
             Command::Inspect(command) => command.execute(),
             Command::Erasure(command) => command.execute(),
             Command::Pvf(command) => command.execute(),

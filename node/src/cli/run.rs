@@ -1,16 +1,17 @@
 //! `baton run`.
 
-use super::{Failure, Outcome, Program, Report, parse_size};
+use super::{Failure, Outcome, Program, Report, config::ConfigFile, parse_size, stopping::StopRequest};
 use crate::{
     ChainSpec, Misbehaviour, Node, NodeConfig, Parachain,
     node::{DEFAULT_PORT, DEFAULT_PROMETHEUS_PORT},
+    systemd,
 };
 use baton_network_bridge::Bootnode;
 use baton_primitives::{
     ParaId,
     crypto::{KeyType, development_uri},
 };
-use futures::channel::oneshot;
+use futures::{FutureExt, channel::oneshot, future::pending};
 use serde_json::json;
 use std::{
     net::{IpAddr, Ipv4Addr, SocketAddr},
@@ -49,6 +50,8 @@ impl std::str::FromStr for Pruning {
 
 #[derive(clap::Args)]
 pub(super) struct Args {
+    #[command(flatten)]
+    config: ConfigFile,
     /// The chain spec
     #[arg(long, value_name = "SPEC")]
     chain: PathBuf,
@@ -82,6 +85,7 @@ pub(super) struct Args {
     /// How many finalized blocks keep their body, or `archive` for all
     #[arg(long, value_name = "N", default_value = "100800")]
     blocks_pruning: Pruning,
+    /// For logs and metrics
     #[arg(long, default_value = "baton")]
     name: String,
     /// The UDP port for QUIC
@@ -96,11 +100,13 @@ pub(super) struct Args {
     /// IP:PORT or NODE_KEY@IP:PORT, besides those in the spec
     #[arg(long, num_args = 1.., value_delimiter = ',')]
     bootnodes: Vec<Bootnode>,
+    /// The TCP port for /metrics, /health, /ready and /status
     #[arg(long, default_value_t = DEFAULT_PROMETHEUS_PORT)]
     prometheus_port: u16,
     /// Serve metrics on all interfaces, not only on loopback
     #[arg(long)]
     prometheus_external: bool,
+    /// Serve none of those routes
     #[arg(long)]
     no_prometheus: bool,
     /// Keep a compiled Wasm runtime here, not under the base path; only you may be able to write to it
@@ -118,6 +124,7 @@ pub(super) struct Args {
 
 impl Args {
     pub(super) fn execute(self, program: &Program) -> Outcome {
+        let stop_request = StopRequest::listen()?;
         let config =
             NodeConfig::new(ChainSpec::read(&self.chain).map_err(Failure::unusable)?, self.base_path);
         if let Some(index) = self.dev_validator {
@@ -161,11 +168,14 @@ impl Args {
         };
         let orphaned = self.stop_with_stdin.then(end_of_stdin).transpose()?;
         let node = Node::start(config).map_err(Failure::unusable)?;
+        let (asked, health) = (stop_request.once_started(), node.health());
+        systemd::notify("READY=1");
         let stop = async {
-            match orphaned {
-                Some(orphaned) => drop(futures::future::select(Box::pin(stop_signal()), orphaned).await),
-                None => stop_signal().await,
+            tokio::select! {
+                _ = futures::future::select_all([asked].into_iter().chain(orphaned)) => {}
+                never = systemd::feed_watchdog(|| health.failing().is_empty()).then(|()| pending()) => never,
             }
+            systemd::notify("STOPPING=1");
         };
         node.run_until(stop).map_err(Failure::invalid)?;
         tracing::info!("Stopped");
@@ -180,7 +190,7 @@ pub(crate) async fn stop_signal() {
             drop(futures::future::select(Box::pin(interrupt.recv()), Box::pin(terminate.recv())).await)
         }
         // The signals then keep their default action, which also ends the process.
-        _ => std::future::pending().await,
+        _ => pending().await,
     }
 }
 

@@ -1,6 +1,8 @@
 //! `baton spec`.
 
-use super::{ConsensusArgs, Failure, Outcome, Program, Report, RuntimeArgs, input::write_file};
+use super::{
+    ConsensusArgs, Failure, Outcome, Program, Report, RuntimeArgs, input::write_file, live::LiveArgs,
+};
 use crate::{ChainSpec, Parachain, spec::checked_id};
 use baton_erasure::Code;
 use baton_network_bridge::Bootnode;
@@ -17,7 +19,7 @@ pub(super) enum Command {
         /// How many validators, with the development keys //Alice, //Bob and so on
         #[arg(long, default_value_t = 4, value_parser = value_parser!(u16).range(1..=1024))]
         validators: u16,
-        /// How many sample parachains [default: 2 where the chain can have any]
+        /// How many sample parachains [default: 2 on a development chain that can have any]
         #[arg(long, value_parser = value_parser!(u16).range(0..=256))]
         paras: Option<u16>,
         #[command(flatten)]
@@ -41,6 +43,8 @@ pub(super) enum Command {
         /// Write the spec here instead of printing it
         #[arg(long, short, value_name = "FILE")]
         out: Option<PathBuf>,
+        #[command(flatten)]
+        live: LiveArgs,
     },
 }
 
@@ -57,18 +61,23 @@ impl Command {
             bootnodes,
             erasure_code,
             out,
+            live,
         } = self;
-        let paras = paras.unwrap_or(consensus.default_paras());
+        let paras = paras.unwrap_or(if live.is_asked_for() { 0 } else { consensus.default_paras() });
         let parachains = [Parachain::samples(paras.into(), 0), program.parachains.clone()].concat();
         let (code, slot) = (runtime.read(None)?, slot_ms.map(Duration::from_millis));
         let mut spec = match &code {
             Some(code) => {
                 code.development(validators.into(), &parachains, slot).map_err(Failure::unusable)?
             }
-            None => ChainSpec::development(validators.into(), &parachains, slot.unwrap_or(DEFAULT_SLOT)),
+            None => {
+                let slot = slot.unwrap_or(DEFAULT_SLOT);
+                live.spec(&parachains, slot)?
+                    .unwrap_or_else(|| ChainSpec::development(validators.into(), &parachains, slot))
+            }
         };
         consensus.apply(&mut spec, program)?;
-        spec.name = name.unwrap_or(spec.name);
+        spec.name = name.or(id.clone().filter(|_| live.is_asked_for())).unwrap_or(spec.name);
         spec.id = checked_id(&id.unwrap_or(spec.id)).map_err(Failure::unusable)?;
         (spec.bootnodes, spec.erasure_code) = (bootnodes, erasure_code);
         let chain = code.map_or_else(|| spec.load(), |code| code.load(&spec));
