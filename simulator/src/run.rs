@@ -90,9 +90,10 @@ impl Simulation {
             let mut overseer = Config::new(Placement::CurrentThread);
             overseer.queue_capacity = self.scenario.queue_capacity.unwrap_or(overseer.queue_capacity);
             let network = Network::new(self.blueprint.clone(), overseer, self.scenario.links, seed);
-            self.populate(&network);
-            let idle_slots = self.blueprint.slots_without_paras();
-            if idle_slots > 0 && !network.chain.paras.is_empty() {
+            let idle_slots =
+                if network.chain.paras.is_empty() { 0 } else { self.blueprint.slots_without_paras() };
+            self.populate(&network, idle_slots > 0);
+            if idle_slots > 0 {
                 network.skip_slots(idle_slots, self.scenario.validators).await;
             }
             script(&network).await;
@@ -113,24 +114,31 @@ impl Simulation {
         })
     }
 
-    fn populate(&self, network: &Network) {
+    /// With `honest_at_first`, misbehaviour begins at a node's second start.
+    fn populate(&self, network: &Network, honest_at_first: bool) {
+        let mut later = Vec::new();
         let validators = (0..self.scenario.validators).map(Role::Validator);
-        for (node, role) in
-            validators.chain(network.chain.paras.iter().copied().map(Role::Collator)).enumerate()
-        {
-            let mut changes = self.changes.get(&node).cloned().unwrap_or_default();
+        let collators = network.chain.paras.iter().copied().map(Role::Collator);
+        let fisherman = self.scenario.fisherman_bond.map(|_| Role::Fisherman);
+        for (node, role) in validators.chain(collators).chain(fisherman).enumerate() {
+            let own = self.changes.get(&node).cloned().unwrap_or_default();
+            let mut changes = own.clone();
             let listed: Vec<_> =
                 self.scenario.misbehaving.iter().filter(|entry| entry.validators.contains(&node)).collect();
             for entry in &listed {
                 network.note(format!("validator {node} misbehaves: {}", entry.kind));
                 changes = changes.and(entry.kind.changes(&network.chain.coder));
             }
-            network.add(role, changes);
+            network.add(role, if honest_at_first { own } else { changes.clone() });
+            later.push(changes);
             if !listed.is_empty() {
                 network.mark_faulty(node);
             }
         }
-        (0..network.nodes()).for_each(|node| network.start(node));
+        for (node, changes) in later.into_iter().enumerate() {
+            network.start(node);
+            network.set_changes(node, changes);
+        }
     }
 
     fn end(&self, fault: &Fault, clones: &[usize], network: &Network) {
