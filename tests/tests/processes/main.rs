@@ -2,6 +2,7 @@
 
 mod development;
 mod faults;
+mod options;
 mod rpc;
 mod support;
 mod transactions;
