@@ -2,9 +2,16 @@ use crate::{Scratch, assert_fails, baton, ok};
 use baton::primitives::{Hash, text};
 use serde_json::Value;
 
+fn committed(name: &str) -> String {
+    format!("{}/../tests/vectors/{name}", env!("CARGO_MANIFEST_DIR"))
+}
+
+fn public(name: &str) -> String {
+    format!("{}/{name}", std::env::var("BATON_PUBLIC_VECTORS").expect("BATON_PUBLIC_VECTORS is set"))
+}
+
 fn cases(path: &str) -> Vec<Value> {
-    let path = format!("{}/../{path}", env!("CARGO_MANIFEST_DIR"));
-    let cases: Vec<Value> = serde_json::from_slice(&std::fs::read(&path).expect(&path)).unwrap();
+    let cases: Vec<Value> = serde_json::from_slice(&std::fs::read(path).expect(path)).unwrap();
     assert!(!cases.is_empty());
     cases
 }
@@ -15,7 +22,7 @@ fn field<'a>(case: &'a Value, name: &str) -> &'a str {
 
 #[test]
 fn keys_have_substrates_public_keys_and_addresses() {
-    for case in cases("tests/vectors/keys.json") {
+    for case in cases(&committed("keys.json")) {
         let uri = field(&case, "uri");
         let key = ok(&["key", "inspect", uri, "--scheme", "sr25519"]);
         assert_eq!((&key["public"], &key["ss58"]), (&case["sr25519"], &case["sr25519_ss58_42"]), "{uri}");
@@ -49,20 +56,20 @@ fn check_justifications(path: &str) {
 
 #[test]
 fn justifications_are_accepted_and_refused_as_in_polkadot() {
-    check_justifications("tests/vectors/justifications.json");
+    check_justifications(&committed("justifications.json"));
 }
 
 #[test]
-#[ignore = "reads data of public chains from ../shared/vectors"]
+#[ignore = "needs BATON_PUBLIC_VECTORS: a folder with data of public chains"]
 fn westends_justification_holds() {
-    check_justifications("../shared/vectors/live-justifications.json");
+    check_justifications(&public("live-justifications.json"));
 }
 
 #[test]
-#[ignore = "reads data of public chains from ../shared/vectors"]
+#[ignore = "needs BATON_PUBLIC_VECTORS: a folder with data of public chains"]
 fn headers_of_public_chains_verify_until_a_byte_changes() {
     let scratch = Scratch::new();
-    for case in cases("../shared/vectors/live-headers.json") {
+    for case in cases(&public("live-headers.json")) {
         let epoch = format!("@{}", scratch.file("epoch", field(&case, "epoch")));
         let header = ok(&["inspect", "header", field(&case, "header"), "--epoch", &epoch]);
         for name in ["hash", "number", "slot", "primary", "authority_index", "relay_vrf_story"] {
@@ -78,7 +85,7 @@ fn headers_of_public_chains_verify_until_a_byte_changes() {
 #[test]
 fn files_have_polkadots_erasure_roots() {
     let scratch = Scratch::new();
-    for case in cases("tests/vectors/erasure.json") {
+    for case in cases(&committed("erasure.json")) {
         let seed = (case["seed"].as_u64().unwrap() as u32).to_le_bytes();
         let stream = (0u32..).flat_map(|counter| Hash::of(&[seed, counter.to_le_bytes()].concat()).0);
         let file =
