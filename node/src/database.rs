@@ -3,14 +3,18 @@
 use crate::{NodeError, base_path::ChainDir};
 use baton_chain::{FORMAT_VERSION, Genesis, Ledger, OpenError};
 use baton_primitives::{
-    BlockId, Hash,
+    BlockId, BlockNumber, Hash,
     state::{CHILD_ROOT_PREFIX, State, StateError, Trie},
     text,
 };
 use baton_store::{Blocks, Directory, Disk, DiskError, Files, SledDatabase};
-use std::{fs, io, path::Path, sync::Arc};
+use std::{fs, io, path::Path, sync::Arc, time::Duration};
 
 const VERSION_FILE: &str = "version";
+/// sled takes most damage to its log for an interrupted write, and silently drops all that follows. This file has a
+/// finalized height that is known to have reached the disk, so that such a loss shows.
+const WITNESS_FILE: &str = "finalized";
+const WITNESS_PERIOD: Duration = Duration::from_secs(60);
 
 /// Opening sled rewrites its files, so the version is also kept in a file that can be read without that.
 pub(crate) fn refuse_newer(dir: &ChainDir) -> Result<(), NodeError> {
@@ -32,8 +36,51 @@ pub(crate) fn open(dir: &ChainDir) -> Result<(Arc<SledDatabase>, Disk), DiskErro
     if folder.read(VERSION_FILE)?.is_none_or(|stored| stored != version) {
         folder.write(VERSION_FILE, &[version.as_bytes()], true)?;
     }
+    if !dir.database().exists() {
+        folder.remove(WITNESS_FILE)?;
+    }
     let db = Arc::new(SledDatabase::open(&dir.database())?);
-    Ok((db.clone(), Disk::new(db, Arc::new(Directory::open(&dir.blobs())?))))
+    let disk = Disk::new(db.clone(), Arc::new(Directory::open(&dir.blobs())?));
+    let witnessed =
+        folder.read(WITNESS_FILE)?.and_then(|bytes| str::from_utf8(&bytes).ok()?.trim().parse().ok());
+    let found = Blocks::new(&disk).finalized()?.unwrap_or_default().number;
+    match witnessed.filter(|witnessed: &BlockNumber| *witnessed > found) {
+        Some(lost) => Err(DiskError::Corrupt(format!(
+            "block #{lost} was finalized, and the database now ends at #{found}"
+        ))),
+        None => Ok((db, disk)),
+    }
+}
+
+/// Notes beside the database how far it has come.
+#[derive(Clone)]
+pub(crate) struct Witness {
+    folder: Arc<Directory>,
+    disk: Disk,
+}
+
+impl Witness {
+    pub(crate) fn new(dir: &ChainDir, disk: &Disk) -> Result<Self, DiskError> {
+        Ok(Self { folder: Arc::new(Directory::open(&dir.all_data())?), disk: disk.clone() })
+    }
+
+    /// Flushes the database first.
+    pub(crate) fn note(&self) -> Result<(), DiskError> {
+        let finalized = Blocks::new(&self.disk).finalized()?.unwrap_or_default().number;
+        self.disk.db.flush()?;
+        self.folder.write(WITNESS_FILE, &[format!("{finalized}\n").as_bytes()], true)
+    }
+
+    #[expect(clippy::disallowed_methods, reason = "only production has this file")]
+    pub(crate) async fn keep_noting(self) {
+        loop {
+            tokio::time::sleep(WITNESS_PERIOD).await;
+            let witness = self.clone();
+            if let Ok(Err(error)) = tokio::task::spawn_blocking(move || witness.note()).await {
+                tracing::warn!("Cannot note the finalized height: {error}");
+            }
+        }
+    }
 }
 
 /// Adds the way back to a fault of the database.
@@ -116,8 +163,10 @@ pub(crate) fn purge(dir: &ChainDir) -> Result<bool, NodeError> {
     [doomed, dir.blobs(), dir.compiled_code(), dir.compiled_runtimes()]
         .iter()
         .try_for_each(|path| remove(path))?;
-    match fs::remove_file(dir.all_data().join(VERSION_FILE)) {
-        Err(error) if error.kind() != io::ErrorKind::NotFound => Err(NodeError::at(&dir.all_data(), error)),
-        _ => Ok(existed),
-    }
+    let forget =
+        |folder: Directory| [WITNESS_FILE, VERSION_FILE].iter().try_for_each(|name| folder.remove(name));
+    Directory::open(&dir.all_data())
+        .and_then(forget)
+        .map_err(|error| NodeError::at(&dir.all_data(), error))?;
+    Ok(existed)
 }

@@ -144,6 +144,7 @@ pub struct Node {
     rpc: Option<rpc::Server>,
     /// Runs QUIC and the metrics server.
     io: tokio::runtime::Runtime,
+    witness: database::Witness,
     _lock: File,
 }
 
@@ -244,6 +245,8 @@ impl Node {
             .gauges("substrate_build_info", "The node's name and version", &["name", "version"])
             .with_label_values(&labels)
             .set(1);
+        let witness = database::Witness::new(&dir, &wiring.edges().disk).map_err(NodeError::new)?;
+        io.spawn(witness.clone().keep_noting());
         let status = Latest::default();
         io.spawn(
             Monitor::new(wiring.clone(), config.name.clone(), validator, slot_duration).run(status.clone()),
@@ -255,8 +258,8 @@ impl Node {
             rpc::Server::start(listener, config.rpc_config, facts, rpc_chain, feed, wiring.clone())
         };
         let rpc = rpc_listener.map(serve).transpose()?;
-        tracing::info!(name = ?config.name, chain = ?config.spec.name, %genesis, finalized, "Started as {peer}@{address}");
-        Ok(Self { overseer, peer, address, rpc, io, _lock: lock })
+        tracing::info!(name = config.name, chain = config.spec.name, %genesis, finalized, "Started as {peer}@{address}");
+        Ok(Self { overseer, peer, address, rpc, io, witness, _lock: lock })
     }
 
     /// The node's buses and edges.
@@ -275,7 +278,7 @@ impl Node {
 
     /// Runs until `stop` completes or the node fails, then shuts down.
     pub fn run_until(self, stop: impl Future<Output = ()>) -> Result<(), NodeError> {
-        let Self { overseer, rpc, io, .. } = self;
+        let Self { overseer, rpc, io, witness, .. } = self;
         let edges = overseer.wiring().edges().clone();
         let failure = io.block_on(async {
             let failure = tokio::select! {
@@ -296,7 +299,7 @@ impl Node {
                 Err(NodeError(format!("{reason}. {}", database::WAY_BACK)))
             }
             Some(reason) => Err(NodeError(reason)),
-            None => edges.disk.db.flush().map_err(NodeError::new),
+            None => witness.note().map_err(NodeError::new),
         }
     }
 }

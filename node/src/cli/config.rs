@@ -78,6 +78,8 @@ fn innermost<'a>(command: &'a Command, matches: &'a ArgMatches) -> (&'a Command,
 fn read(path: &Path, run: &Command) -> Result<Vec<(String, OsString)>, Failure> {
     let bytes = read_file(path)?;
     let text = text::decode_file(&bytes).map_err(|error| Failure::with(path.display(), error))?;
+    // Text that is copied from a web page has no-break spaces, which TOML allows only in quotes.
+    let text = if DeTable::parse(&text).is_ok() { text } else { text.replace('\u{a0}', " ").into() };
     let mistake = |offset: usize, reason: &str| {
         let line = 1 + text.bytes().take(offset).filter(|byte| *byte == b'\n').count();
         Failure::with(format_args!("{}, line {line}", path.display()), reason)

@@ -73,6 +73,8 @@ impl Scenario {
     /// Reads a TOML file in any Unicode encoding.
     pub fn parse(file: &[u8]) -> Result<Self, ScenarioError> {
         let text = text::decode_file(file).map_err(|error| mistake("", error))?;
+        // Text that is copied from a web page has no-break spaces, and no value here needs one.
+        let text = text.replace('\u{a0}', " ");
         let scenario: Self = toml::from_str(&text).map_err(|error| ScenarioError {
             line: error.span().map(|span| line_at(&text, span.start)),
             ..mistake("", error.message())
