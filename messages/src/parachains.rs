@@ -83,6 +83,13 @@ pub enum PrecheckerMessage {}
 
 bus!(PrecheckerMessage, "code-prechecker");
 
+/// The fisherman acts on signals alone.
+#[derive(Debug)]
+#[non_exhaustive]
+pub enum FishermanMessage {}
+
+bus!(FishermanMessage, "fisherman");
+
 #[derive(Debug)]
 #[non_exhaustive]
 pub enum ApprovalMessage {

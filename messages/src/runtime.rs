@@ -3,10 +3,10 @@
 use crate::{BlockContext, Reply, bus::bus};
 use baton_primitives::{
     Extrinsic, Hash, ParaId, SessionIndex,
-    crypto::sr25519::Signature,
+    crypto::sr25519::{Pair, Signature},
     parachain::{
-        CandidateCommitments, CandidateHash, CodeHash, DisputeState, PersistedValidationData,
-        PvfCheckStatement, Session, ValidationCode,
+        Attestation, CandidateCommitments, CandidateHash, CandidateReport, CodeHash, DisputeState,
+        PersistedValidationData, PvfCheckStatement, Session, ValidationCode,
     },
     runtime::{Offence, RuntimeError, TransactionSource, ValidTransaction},
 };
@@ -70,6 +70,19 @@ pub enum RuntimeApiMessage {
         at: Hash,
         statement: PvfCheckStatement,
         signature: Signature,
+        reply: RuntimeReply<Option<Extrinsic>>,
+    },
+    /// The transaction that reports a candidate in a child of `at`; `None` if that chain has the report.
+    CandidateReport {
+        at: Hash,
+        report: CandidateReport,
+        reporter: Arc<Pair>,
+        reply: RuntimeReply<Option<Extrinsic>>,
+    },
+    /// The transaction that records an approval.
+    Attestation {
+        at: Hash,
+        attestation: Attestation,
         reply: RuntimeReply<Option<Extrinsic>>,
     },
 }

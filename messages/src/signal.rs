@@ -5,7 +5,9 @@ use baton_primitives::{
     babe::Randomness,
     crypto::sr25519::Public,
     grandpa::{SetId, VoterSet},
-    parachain::{CandidateReceipt, OccupiedCore, OnChainVotes, PlacedCandidate, Session, SigningContext},
+    parachain::{
+        CandidateReceipt, ExtraChecking, OccupiedCore, OnChainVotes, PlacedCandidate, Session, SigningContext,
+    },
 };
 use parity_scale_codec::{Decode, Encode};
 use std::sync::Arc;
@@ -87,6 +89,7 @@ pub struct BlockContext {
     pub backed: Vec<PlacedCandidate>,
     pub timed_out: Vec<CandidateReceipt>,
     pub votes: OnChainVotes,
+    pub extra_checking: ExtraChecking,
     /// Indices in `session`.
     pub disabled: Vec<ValidatorIndex>,
     /// The discovery keys of the current and next authorities.

@@ -11,8 +11,8 @@ use baton_executor::Validator;
 use baton_messages::{
     AccountabilityMessage, ApprovalMessage, AuthorMessage, AvailabilityDistributionMessage,
     AvailabilityStoreMessage, BackingMessage, ChainMessage, CollatorMessage, DisputeMessage,
-    DuplicateMessage, GrandpaMessage, NetworkMessage, PoolMessage, PrecheckerMessage, RecoveryMessage,
-    RuntimeApiMessage, SyncMessage, ValidationMessage,
+    DuplicateMessage, FishermanMessage, GrandpaMessage, NetworkMessage, PoolMessage, PrecheckerMessage,
+    RecoveryMessage, RuntimeApiMessage, SyncMessage, ValidationMessage,
 };
 use baton_network_bridge::NetworkBridge;
 use baton_orchestrator::{
@@ -34,6 +34,7 @@ pub(crate) struct Parts {
     pub(crate) overseer: baton_orchestrator::Config,
     pub(crate) validator: Arc<dyn Validator>,
     pub(crate) collating: Option<Parachain>,
+    pub(crate) fisherman: Option<baton_fisherman::Config>,
     /// Used on a chain with proof of work.
     pub(crate) mining: Option<baton_pow_miner::Config>,
     pub(crate) warp: bool,
@@ -43,7 +44,19 @@ pub(crate) struct Parts {
 const DEVELOPMENT_RETENTION_SLOTS: u64 = 160;
 
 pub(crate) fn assemble(parts: Parts, changes: &Changes) -> std::io::Result<Overseer> {
-    let Parts { chain, ledger, edges, link, network, overseer, validator, collating, mining, warp } = parts;
+    let Parts {
+        chain,
+        ledger,
+        edges,
+        link,
+        network,
+        overseer,
+        validator,
+        collating,
+        fisherman,
+        mining,
+        warp,
+    } = parts;
     // Set before any subsystem starts; the informant ends it.
     edges.record.set_listening(true);
     let slot = chain.slot_duration();
@@ -61,6 +74,17 @@ pub(crate) fn assemble(parts: Parts, changes: &Changes) -> std::io::Result<Overs
     node = finality(node, &chain);
     node = availability(node, &chain, slot);
     node = checking(node, validator, slot);
+    if let Some(config) = fisherman {
+        node = node.with::<FishermanMessage, _>(Restart, move |w| {
+            let buses = baton_fisherman::Buses {
+                recovery: w.sender(),
+                validation: w.sender(),
+                runtime: w.sender(),
+                pool: w.sender(),
+            };
+            baton_fisherman::Fisherman::new(config.clone(), slot, buses, w.edges())
+        });
+    }
     if let Some(para) = collating {
         let (collator, coder) = (para.new_collator(), chain.coder);
         node = node.with::<CollatorMessage, _>(Restart, move |w| {
@@ -212,6 +236,8 @@ fn checking(node: OverseerBuilder, validator: Arc<dyn Validator>, slot: Duration
             validation: w.sender(),
             disputes: w.sender(),
             grandpa: w.sender(),
+            runtime: w.sender(),
+            pool: w.sender(),
         };
         baton_approval_voting::ApprovalVoting::new(slot, buses, w.edges())
     })

@@ -57,6 +57,7 @@ pub mod subsystems {
     pub use baton_collator as collator;
     pub use baton_dispute_coordinator as dispute_coordinator;
     pub use baton_duplicate_blocks as duplicate_blocks;
+    pub use baton_fisherman as fisherman;
     pub use baton_grandpa_voter as grandpa_voter;
     pub use baton_network_bridge as network_bridge;
     pub use baton_pow_miner as pow_miner;

@@ -78,6 +78,8 @@ pub struct NodeConfig {
     /// Keys to sign with besides those.
     pub keystore: Keystore,
     pub collating: Option<Parachain>,
+    /// Checks included candidates, and reports bad ones with a bonded account.
+    pub fisherman: Option<baton_fisherman::Config>,
     /// Port 0 picks a free port, here and below.
     pub listen: SocketAddr,
     pub prometheus: Option<SocketAddr>,
@@ -116,6 +118,7 @@ impl NodeConfig {
             validator: false,
             keystore: Keystore::default(),
             collating: None,
+            fisherman: None,
             listen: (Ipv4Addr::UNSPECIFIED, DEFAULT_PORT).into(),
             prometheus: Some((Ipv4Addr::LOCALHOST, DEFAULT_PROMETHEUS_PORT).into()),
             rpc: Some((Ipv4Addr::LOCALHOST, DEFAULT_RPC_PORT).into()),
@@ -223,10 +226,14 @@ impl Node {
             .misbehaviours
             .iter()
             .fold(feed.changes().and(config.changes.clone()), |all, one| all.and(one.changes(&chain.coder)));
+        if config.fisherman.is_some() && chain.wasm.is_some() {
+            return Err(NodeError::new("this chain's Wasm runtime takes no reports of candidates"));
+        }
         let parts = Parts {
             validator: start_validator(&config, &dir, cores)?,
             overseer: supervision,
             collating: config.collating.clone(),
+            fisherman: config.fisherman.clone(),
             mining: config.mine.then_some(mining),
             warp: config.warp_sync,
             chain,

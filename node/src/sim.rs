@@ -25,11 +25,11 @@ use baton_executor::{InProcess, Limits};
 use baton_network_bridge::Bootnode;
 use baton_orchestrator::{Changes, Overseer, VirtualTime};
 use baton_primitives::{
-    crypto::{KeyType, Keystore, development_uri},
+    crypto::{KeyType, Keystore, development_uri, sr25519::Pair},
     pow::{Algorithm, Blake2b},
     state::State,
 };
-use baton_runtime::query;
+use baton_runtime::{Balance, BalanceGenesis, query};
 use baton_simulator::{Blueprint, ChainFacts, Machine};
 use parking_lot::Mutex;
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
@@ -39,6 +39,14 @@ const FUEL: u64 = 1_000_000_000;
 
 /// Without GRANDPA a block must settle within a scenario's recovery time.
 const SETTLE_DEPTH_BLOCKS: u32 = 24;
+
+/// Pays the fees of a fisherman's reports.
+const FISHERMAN_BALANCE: Balance = 1_000_000_000;
+
+/// The account key of [`Role::Fisherman`].
+pub fn fisherman_key() -> Pair {
+    Pair::from_uri(&"//Fisherman".parse().expect("the URI is one hard junction"))
+}
 
 /// The scenario's network on a development chain with sample parachains.
 pub fn simulation(scenario: Scenario) -> Result<Simulation, SpecError> {
@@ -57,6 +65,9 @@ pub fn simulation_on(scenario: Scenario, code: &RelayCode) -> Result<Simulation,
             "epoch_slots, needed_approvals and group_size cannot be set on a Wasm runtime",
         ));
     }
+    if scenario.fisherman_bond.is_some() || scenario.record_approvals {
+        return Err(SpecError::new("fisherman_bond and record_approvals need the built-in runtime"));
+    }
     let parachains = Parachain::samples(scenario.paras, scenario.pov_bytes);
     let mut spec = code.development(scenario.validators, &parachains, None)?;
     adopt_settings(&mut spec, &scenario)?;
@@ -67,6 +78,7 @@ pub fn simulation_on(scenario: Scenario, code: &RelayCode) -> Result<Simulation,
 pub(crate) fn for_wasm(mut scenario: Scenario) -> Scenario {
     (scenario.epoch_slots, scenario.erasure_code, scenario.authoring) = (None, None, Default::default());
     (scenario.needed_approvals, scenario.group_size) = (None, None);
+    (scenario.fisherman_bond, scenario.record_approvals) = (None, false);
     scenario
 }
 
@@ -90,6 +102,12 @@ pub fn spec_for(scenario: &Scenario, parachains: &[Parachain]) -> Result<ChainSp
         genesis.epoch_length_slots = scenario.epoch_slots.unwrap_or(genesis.epoch_length_slots);
         configuration.needed_approvals = scenario.needed_approvals.unwrap_or(configuration.needed_approvals);
         configuration.group_size = scenario.group_size.unwrap_or(configuration.group_size);
+        configuration.record_approvals = scenario.record_approvals;
+        if let Some(bond) = scenario.fisherman_bond {
+            let mut funds = BalanceGenesis::new(fisherman_key().public().into(), FISHERMAN_BALANCE);
+            funds.bonded = bond;
+            genesis.balances.push(funds);
+        }
     }
     Ok(spec)
 }
@@ -168,6 +186,8 @@ impl Blueprint for Nodes {
             ledger: Ledger::open(&machine.edges.disk, &chain.genesis, ledger_config)
                 .map_err(|error| error.to_string())?,
             collating: self.parachains.iter().find(|para| machine.role == Role::Collator(para.id)).cloned(),
+            fisherman: (machine.role == Role::Fisherman)
+                .then(|| baton_fisherman::Config::new(fisherman_key())),
             validator: self.validator.clone(),
             edges: machine.edges,
             link: machine.link,

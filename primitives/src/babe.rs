@@ -295,9 +295,14 @@ impl Epoch {
             }
             _ => return Err(HeaderError::SecondaryNotAllowed),
         }
-        let story = output.map(|output| output.bytes(STORY_CONTEXT));
+        let story = output.as_ref().map(story);
         Ok(Authorship { slot, primary: claim.is_primary(), authority_index, author, story })
     }
+}
+
+/// The seed of approval assignments that a block's VRF gives.
+pub fn story(output: &VrfOutput) -> Randomness {
+    output.bytes(STORY_CONTEXT)
 }
 
 /// Two headers that one author sealed for one slot. Aura's proof has the same form.

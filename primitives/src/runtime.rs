@@ -9,9 +9,10 @@ use crate::{
     crypto::{KeyType, sr25519},
     grandpa,
     parachain::{
-        CandidateCommitments, CandidateEvent, CandidateHash, CodeHash, CoreState, DisputeLoss, DisputeState,
-        DoubleSeconding, GroupRotation, OccupiedCoreAssumption, OnChainVotes, ParachainsInherent,
-        PersistedValidationData, PvfCheckStatement, Session, ValidationCode,
+        Attestation, CandidateCommitments, CandidateEvent, CandidateHash, CandidateReport, CodeHash,
+        CoreState, DisputeLoss, DisputeState, DoubleSeconding, ExtraChecking, GroupRotation,
+        OccupiedCoreAssumption, OnChainVotes, ParachainsInherent, PersistedValidationData, PvfCheckStatement,
+        Session, ValidationCode,
     },
     state::{State, StateError},
     trie::Layout,
@@ -189,6 +190,29 @@ pub trait ParachainHost {
     /// The slashes that wait for an [`Offence::DisputeLost`] report; none if the runtime needs no report.
     fn unapplied_slashes(&self, _state: &mut dyn State) -> Result<Vec<DisputeLoss>> {
         Ok(Vec::new())
+    }
+
+    fn extra_checking(&self, _state: &mut dyn State) -> Result<ExtraChecking> {
+        Ok(ExtraChecking::default())
+    }
+
+    /// The transaction in which `reporter` makes a report; `None` if this chain has it already.
+    fn report_transaction(
+        &self,
+        _state: &mut dyn State,
+        _report: &CandidateReport,
+        _reporter: &sr25519::Pair,
+    ) -> Result<Option<Extrinsic>> {
+        Err(RuntimeError::Rejected("this runtime takes no reports of candidates".into()))
+    }
+
+    /// The unsigned transaction that records an approval; `None` if the runtime records none.
+    fn attestation_transaction(
+        &self,
+        _state: &mut dyn State,
+        _attestation: &Attestation,
+    ) -> Result<Option<Extrinsic>> {
+        Ok(None)
     }
 }
 

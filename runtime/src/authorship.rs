@@ -39,6 +39,8 @@ const CONTRIBUTIONS: Value<Vec<Randomness>> = Value::new("authorship/contributio
 
 /// Where a block stands in time.
 pub(crate) struct Position {
+    /// The seed of approval assignments, if the block has a VRF.
+    pub(crate) story: Option<babe::Randomness>,
     /// The moments of its slot.
     pub(crate) moments: RangeInclusive<Timestamp>,
     /// The epoch that it is the first block of.
@@ -135,13 +137,16 @@ pub(crate) fn enter_slot(state: &mut dyn State, pre_digests: &[DigestItem]) -> R
         // Its authorities are elected at the end of the block.
         NEXT_EPOCH.put(state, &successor(&epoch, &[], randomness));
     }
-    if let Some((PreDigest::Primary { vrf, .. }, author)) = claim.zip(author) {
-        let input = babe::transcript(&epoch.randomness, slot, epoch.index);
-        if let Some(output) = author.claimed_vrf_output(input, vrf.pre_output) {
-            CONTRIBUTIONS.push(state, &babe::randomness_contribution(&output))?;
+    let output = match claim.as_ref().zip(author) {
+        Some((PreDigest::Primary { vrf, .. } | PreDigest::SecondaryVrf { vrf, .. }, author)) => {
+            author.claimed_vrf_output(babe::transcript(&epoch.randomness, slot, epoch.index), vrf.pre_output)
         }
+        _ => None,
+    };
+    if let (Some(PreDigest::Primary { .. }), Some(output)) = (&claim, &output) {
+        CONTRIBUTIONS.push(state, &babe::randomness_contribution(output))?;
     }
-    Ok(Position { moments, opens: opens_epoch.then_some(epoch) })
+    Ok(Position { moments, story: output.as_ref().map(babe::story), opens: opens_epoch.then_some(epoch) })
 }
 
 /// Tells nodes the authorities and randomness of the next epoch; under Aura, the authorities of the one that begins.

@@ -1,9 +1,9 @@
 //! The course of a block: slot, timestamp, parachains inherent, transactions, and then any session change.
 
 use crate::{
-    LAYOUT,
+    LAYOUT, attestations,
     authorship::{self, Position},
-    disputes, finality, parachains,
+    disputes, finality, parachains, reports,
     screening::{Mode, Room, ensure, rejected},
     sessions,
     storage::Value,
@@ -111,6 +111,7 @@ fn open(
         GENESIS_HASH.put(state, &parent_hash);
     }
     let position = authorship::enter_slot(state, &digest)?;
+    attestations::open_child(state, parent_hash)?;
     let room = Room(MAX_BLOCK_BYTES - FRAMING_BYTES);
     Ok((Context { mode, number, parent_hash, parent_state_root, digest, room }, position))
 }
@@ -133,6 +134,8 @@ fn close(
     extrinsics: &[Extrinsic],
 ) -> Result<Header> {
     disputes::time_out(state, block.number)?;
+    reports::settle(state, block.number)?;
+    attestations::close_block(state, &block, position.story)?;
     let new_session = position.opens.is_some() && block.number > 1;
     if let Some(epoch) = position.opens {
         if new_session {

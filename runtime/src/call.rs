@@ -1,9 +1,10 @@
 //! What an account can ask of the chain.
 
 use crate::{
-    AccountId, Balance, HostConfiguration, Nonce, SessionKeys, accounts, authorship, configuration, disputes,
-    finality,
+    AccountId, Balance, HostConfiguration, KeyProof, Nonce, SessionKeys, accounts, authorship, configuration,
+    disputes, finality,
     parachains::{availability, registry, schedule::Schedule},
+    reports,
     screening::{ensure, rejected},
     staking,
     storage::Value,
@@ -12,7 +13,7 @@ use crate::{
 use baton_primitives::{
     BlockNumber, Extrinsic, Hash, ParaId,
     crypto::sr25519::Pair,
-    parachain::{HeadData, ValidationCode},
+    parachain::{CandidateReport, HeadData, ValidationCode},
     runtime::Result,
     state::State,
 };
@@ -37,13 +38,16 @@ pub enum Call {
     Withdraw,
     /// The keys to use from the next election on.
     #[codec(index = 4)]
-    SetSessionKeys { keys: SessionKeys },
+    SetSessionKeys { keys: SessionKeys, proof: Box<KeyProof> },
     /// Stands for election.
     #[codec(index = 5)]
     Validate,
     /// Stops standing for election.
     #[codec(index = 6)]
     Chill,
+    /// Stakes the signer's whole bond on a complaint about a candidate, which then needs further approvals.
+    #[codec(index = 7)]
+    Report { report: CandidateReport },
 
     /// The para is scheduled from the next session.
     #[codec(index = 32)]
@@ -94,6 +98,7 @@ impl Call {
                 | Self::SetSessionKeys { .. }
                 | Self::Validate
                 | Self::Chill
+                | Self::Report { .. }
         )
     }
 
@@ -104,9 +109,10 @@ impl Call {
             Self::Bond { amount } => staking::bond(state, signer, *amount),
             Self::Unbond { amount } => staking::unbond(state, signer, *amount),
             Self::Withdraw => staking::withdraw(state, signer),
-            Self::SetSessionKeys { keys } => staking::set_keys(state, signer, keys),
+            Self::SetSessionKeys { keys, proof } => staking::set_keys(state, signer, keys, proof),
             Self::Validate => staking::validate(state, signer),
             Self::Chill => chill(state, signer),
+            Self::Report { report } => reports::file(state, signer, report, now),
             Self::RegisterPara { id, code, head } => {
                 ensure!(authorship::allows_paras(state)?, "{}", authorship::PARAS_NEED_BABE);
                 registry::register(state, *id, code, head)

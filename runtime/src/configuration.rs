@@ -81,6 +81,19 @@ pub struct HostConfiguration {
     pub max_delay_tranches: u32,
     pub zeroth_delay_tranche_width: u32,
     pub no_show_slots: u32,
+    /// Whether checkers' approvals and VRFs are verified and recorded on chain.
+    pub record_approvals: bool,
+    /// For how long after a candidate's inclusion its record is kept.
+    pub approval_record_blocks: BlockNumber,
+
+    /// The reporters' stake that demands one further approval; also the least bond of a reporter.
+    pub stake_per_extra_approval: Balance,
+    /// For each candidate; zero for a chain that takes no reports.
+    pub max_extra_approvals: u32,
+    /// For how long after its inclusion a candidate can be reported.
+    pub report_window_blocks: BlockNumber,
+    /// How long a report has for a dispute to bear it out.
+    pub report_period_blocks: BlockNumber,
 
     /// For how many sessions after its own a candidate can be disputed, or an offence reported.
     pub dispute_period_sessions: u32,
@@ -120,6 +133,12 @@ impl Default for HostConfiguration {
             max_delay_tranches: 89,
             zeroth_delay_tranche_width: 0,
             no_show_slots: 3,
+            record_approvals: false,
+            approval_record_blocks: 600,
+            stake_per_extra_approval: 1_000_000,
+            max_extra_approvals: 100,
+            report_window_blocks: 64,
+            report_period_blocks: 600,
             dispute_period_sessions: 6,
             post_conclusion_acceptance_blocks: 100,
             dispute_time_out_blocks: 600,
@@ -156,6 +175,11 @@ impl HostConfiguration {
             max_delay_tranches in 1..=1024,
             zeroth_delay_tranche_width in 0..=1024,
             no_show_slots in 1..=1024,
+            approval_record_blocks in 1..=100_000,
+            stake_per_extra_approval in 1..=Balance::MAX,
+            max_extra_approvals in 0..=MAX_VALIDATORS,
+            report_window_blocks in 1..=512,
+            report_period_blocks in 8..=100_000,
             dispute_period_sessions in 1..=1024,
             dispute_time_out_blocks in 1..=BlockNumber::MAX,
             late_dispute_reward in 0..=self.dispute_reward,

@@ -71,11 +71,18 @@ fn default_babe_c() -> (u64, u64) {
 pub struct BalanceGenesis {
     pub account: AccountId,
     pub balance: Balance,
+    /// Bonded on top of the balance, as by a fisherman.
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub bonded: Balance,
+}
+
+fn is_zero(amount: &Balance) -> bool {
+    *amount == 0
 }
 
 impl BalanceGenesis {
     pub fn new(account: AccountId, balance: Balance) -> Self {
-        Self { account, balance }
+        Self { account, balance, bonded: 0 }
     }
 }
 
@@ -151,6 +158,7 @@ impl Genesis {
                 shuffle_groups: false,
                 availability_period_blocks: 5,
                 needed_approvals: 3,
+                report_period_blocks: 20,
                 ..HostConfiguration::default()
             },
             balances: funded.map(|account| BalanceGenesis::new(account, DEVELOPMENT_BALANCE)).collect(),
@@ -215,9 +223,18 @@ impl Genesis {
 
     fn check_balances(&self) -> Result<(), InvalidSetting> {
         no_repeats("balances", "account", self.balances.iter().map(|entry| entry.account))?;
+        let validates = |entry: &BalanceGenesis| self.validators.iter().any(|it| it.account == entry.account);
+        if let Some(index) = self.balances.iter().position(|entry| entry.bonded > 0 && validates(entry)) {
+            let field = format!("balances[{index}].bonded");
+            return Err(InvalidSetting::new(field, "the account is a validator's; give it a stake there"));
+        }
         let stakes = self.validators.iter().map(|validator| validator.stake);
-        let total =
-            self.balances.iter().map(|entry| entry.balance).chain(stakes).try_fold(0, Balance::checked_add);
+        let total = self
+            .balances
+            .iter()
+            .flat_map(|entry| [entry.balance, entry.bonded])
+            .chain(stakes)
+            .try_fold(0, Balance::checked_add);
         let overflow = || format!("balances and stakes add up to over {}", Balance::MAX);
         total.map(drop).ok_or_else(|| InvalidSetting::new("balances", overflow()))
     }
@@ -267,7 +284,8 @@ impl Genesis {
 
         let mut accounts = BTreeMap::<_, Account>::new();
         for entry in &self.balances {
-            accounts.entry(entry.account).or_default().balance = entry.balance;
+            let account = accounts.entry(entry.account).or_default();
+            (account.balance, account.bonded) = (entry.balance, entry.bonded);
         }
         for validator in &self.validators {
             accounts.entry(validator.account).or_default().bonded = validator.stake;

@@ -1,7 +1,7 @@
 //! Accounts' addresses and validators' session keys.
 
 use baton_primitives::{
-    crypto::{KeyType, SecretUri, UriError, development_uri, ed25519, sr25519, ss58},
+    crypto::{KeyType, Keystore, SecretUri, UriError, development_uri, ed25519, sr25519, ss58},
     text::{self, HexError},
 };
 use parity_scale_codec::{Decode, Encode};
@@ -109,7 +109,39 @@ pub struct SessionKeys {
     pub discovery: sr25519::Public,
 }
 
+/// Each session key's signature on the account that registers it, so that nobody else can claim a key first.
+#[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
+pub struct KeyProof {
+    grandpa: ed25519::Signature,
+    others: [sr25519::Signature; 4],
+}
+
+fn ownership_payload(owner: &AccountId) -> Vec<u8> {
+    (b"OWNS", owner).encode()
+}
+
 impl SessionKeys {
+    /// Proof that the holder of these keys wants them registered by `owner`; `None` if the keystore lacks one.
+    pub fn prove(&self, keystore: &Keystore, owner: &AccountId) -> Option<KeyProof> {
+        let (payload, [_, others @ ..]) = (ownership_payload(owner), self.by_role());
+        let [babe, para, assignment, discovery] =
+            others.map(|(role, key)| Some(keystore.sr25519(role, &sr25519::Public(key))?.sign(&payload)));
+        let grandpa = keystore.grandpa(&self.grandpa)?.sign(&payload);
+        Some(KeyProof { grandpa, others: [babe?, para?, assignment?, discovery?] })
+    }
+
+    /// The first role whose key has not signed for `owner`.
+    pub(crate) fn unproven(&self, proof: &KeyProof, owner: &AccountId) -> Option<KeyType> {
+        let (payload, [_, others @ ..]) = (ownership_payload(owner), self.by_role());
+        if !self.grandpa.verify(&payload, &proof.grandpa) {
+            return Some(KeyType::GRANDPA);
+        }
+        let mut signed = others.into_iter().zip(&proof.others);
+        signed
+            .find(|((_, key), signature)| !sr25519::Public(*key).verify(&payload, signature))
+            .map(|((role, _), _)| role)
+    }
+
     /// The keys that `Keystore::with_session_keys` derives from `uri`.
     pub fn from_uri(uri: &SecretUri) -> Result<Self, UriError> {
         let key = sr25519::Pair::from_uri(uri).public();

@@ -7,6 +7,7 @@
 
 mod accounts;
 mod api;
+mod attestations;
 mod authorship;
 mod block;
 mod call;
@@ -18,6 +19,7 @@ mod keys;
 mod offences;
 mod parachains;
 pub mod query;
+mod reports;
 mod screening;
 mod sessions;
 mod slashing;
@@ -27,11 +29,13 @@ mod transaction;
 
 pub use accounts::{Account, Balance, Nonce};
 pub use api::BuiltIn;
+pub use attestations::RecordedApproval;
 pub use call::Call;
 pub use configuration::{HostConfiguration, InvalidSetting};
 pub use genesis::{BalanceGenesis, Genesis, ParaGenesis, ValidatorGenesis};
-pub use keys::{AccountId, AddressError, SessionKeys};
+pub use keys::{AccountId, AddressError, KeyProof, SessionKeys};
 pub use query::{ChainSummary, DisputeCounts, ParaSummary};
+pub use reports::OpenReport;
 pub use slashing::{OffenceKind, Slash};
 pub use transaction::MAX_TRANSACTION_BYTES;
 

@@ -1,14 +1,19 @@
-//! Questions about a state of the built-in runtime, with answers that serialize as JSON.
+//! Questions about a state of the built-in runtime. Accounts and summaries serialize as JSON.
 
 use crate::{
-    Account, AccountId, HostConfiguration, Slash,
+    Account, AccountId, HostConfiguration, OpenReport, RecordedApproval, Slash,
     accounts::ACCOUNTS,
-    block, configuration, disputes,
+    attestations::RECORDS,
+    block, configuration,
+    disputes::{self, Subject},
     parachains::registry::{self, PARAS},
-    sessions, slashing,
+    reports, sessions, slashing,
 };
 use baton_primitives::{
-    BlockNumber, Bytes, ParaId, SessionIndex, parachain::CodeHash, runtime::Result, state::State,
+    BlockNumber, Bytes, ParaId, SessionIndex, ValidatorIndex,
+    parachain::{CandidateHash, CodeHash},
+    runtime::Result,
+    state::State,
     text::hex_bytes,
 };
 use parity_scale_codec::{Decode, Encode};
@@ -51,6 +56,39 @@ pub struct ParaSummary {
 pub struct DisputeCounts {
     pub valid: u64,
     pub invalid: u64,
+}
+
+/// Who has vouched for a candidate on this chain, and who against it. Validators are indices in `session`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Attestations {
+    pub session: SessionIndex,
+    pub included_in: Option<BlockNumber>,
+    pub backers: Vec<ValidatorIndex>,
+    /// In the order in which they reached the chain.
+    pub approvals: Vec<RecordedApproval>,
+    /// From its dispute.
+    pub against: Vec<ValidatorIndex>,
+}
+
+/// `None` without `record_approvals`, and once the record is pruned.
+pub fn attestations(state: &dyn State, candidate: CandidateHash) -> Result<Option<Attestations>> {
+    let Some(record) = RECORDS.get(state, &candidate)? else { return Ok(None) };
+    Ok(Some(Attestations {
+        session: record.session,
+        included_in: record.inclusion.map(|inclusion| inclusion.number),
+        backers: record.backers,
+        approvals: record.approvals,
+        against: disputes::opponents(state, &Subject::new(record.session, candidate))?,
+    }))
+}
+
+pub fn open_reports(
+    state: &dyn State,
+    session: SessionIndex,
+    candidate: CandidateHash,
+) -> Result<Vec<OpenReport>> {
+    reports::open(state, &Subject::new(session, candidate))
 }
 
 /// An account that was never used is all zeros.

@@ -37,6 +37,8 @@ pub enum OffenceKind {
     ForInvalid,
     /// Voted against a candidate that a dispute found valid.
     AgainstValid,
+    /// Reported a candidate that further checkers found nothing wrong with.
+    FalseReport,
 }
 
 impl OffenceKind {
@@ -47,6 +49,7 @@ impl OffenceKind {
             }
             Self::ForInvalid => config.slash_for_invalid_per_million,
             Self::AgainstValid => config.slash_against_valid_per_million,
+            Self::FalseReport => MILLION,
         }
     }
 }
@@ -80,8 +83,22 @@ pub(crate) fn punish(state: &mut dyn State, charge: Charge) -> Result<()> {
         return Ok(());
     }
     PUNISHED.put(state, &charge, &());
-    let Charge { session, account, offence } = charge;
+    slash(state, charge)?;
 
+    let account = charge.account;
+    staking::chill(state, &account)?;
+    let mut offenders = OFFENDERS.or_default(state)?;
+    if !offenders.contains(&account) {
+        offenders.push(account);
+        let seats = sessions::sitting(state)?;
+        disable(state, offenders, &seats);
+    }
+    Ok(())
+}
+
+/// Takes the share of the stake that the offence costs.
+pub(crate) fn slash(state: &mut dyn State, charge: Charge) -> Result<()> {
+    let Charge { session, account, offence } = charge;
     let per_million = offence.per_million(&configuration::ACTIVE.load(state)?);
     let mut amount: Balance = 0;
     ACCOUNTS.update(state, &account, |funds| {
@@ -91,19 +108,14 @@ pub(crate) fn punish(state: &mut dyn State, charge: Charge) -> Result<()> {
             amount = amount.saturating_add(share);
         }
     })?;
+    if amount == 0 && offence == OffenceKind::FalseReport {
+        // The bond went with an earlier report.
+        return Ok(());
+    }
     SLASHES.update(state, |slashes| {
         slashes.push(Slash { account, offence, session, amount });
         slashes.drain(..slashes.len().saturating_sub(MAX_LISTED_SLASHES));
-    })?;
-
-    staking::chill(state, &account)?;
-    let mut offenders = OFFENDERS.or_default(state)?;
-    if !offenders.contains(&account) {
-        offenders.push(account);
-        let seats = sessions::sitting(state)?;
-        disable(state, offenders, &seats);
-    }
-    Ok(())
+    })
 }
 
 pub(crate) fn offenders(state: &dyn State) -> Result<BTreeSet<AccountId>> {

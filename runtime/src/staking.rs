@@ -1,9 +1,9 @@
 //! Stake, session keys and the election of each session's validators.
 
 use crate::{
-    AccountId, Balance, HostConfiguration, SessionKeys,
+    AccountId, Balance, HostConfiguration, KeyProof, SessionKeys,
     accounts::{self, ACCOUNTS},
-    configuration,
+    configuration, reports,
     screening::{ensure, rejected},
     sessions::{self, Seat},
     storage::{Map, Sink, Value},
@@ -50,6 +50,7 @@ pub(crate) fn unbond(state: &mut dyn State, who: &AccountId, amount: Balance) ->
 pub(crate) fn withdraw(state: &mut dyn State, who: &AccountId) -> Result<()> {
     let mut account = ACCOUNTS.or_default(state, who)?;
     ensure!(account.unbonding > 0, "nothing is unbonding");
+    ensure!(!reports::has_open(state, who)?, "the funds back a report that is not settled yet");
     let from = account.withdrawable_from;
     ensure!(sessions::CURRENT.load(state)? >= from, "the funds can be slashed until session {from}");
     account.balance = accounts::add(account.balance, std::mem::take(&mut account.unbonding))?;
@@ -57,10 +58,18 @@ pub(crate) fn withdraw(state: &mut dyn State, who: &AccountId) -> Result<()> {
     Ok(())
 }
 
-pub(crate) fn set_keys(state: &mut dyn State, who: &AccountId, keys: &SessionKeys) -> Result<()> {
+pub(crate) fn set_keys(
+    state: &mut dyn State,
+    who: &AccountId,
+    keys: &SessionKeys,
+    proof: &KeyProof,
+) -> Result<()> {
     for (role, key) in keys.by_role() {
         let owner = KEY_OWNERS.get(state, &key)?.unwrap_or(*who);
         ensure!(owner == *who, "the {role} key belongs to {owner}");
+    }
+    if let Some(role) = keys.unproven(proof, who) {
+        return Err(rejected!("the proof does not show that the {role} key has signed for {who}"));
     }
     put_keys(state, who, keys);
     Ok(())
@@ -78,6 +87,7 @@ pub(crate) fn validate(state: &mut dyn State, who: &AccountId) -> Result<()> {
     let least = configuration::ACTIVE.load(state)?.min_validator_bond;
     let bonded = ACCOUNTS.or_default(state, who)?.bonded;
     ensure!(bonded >= least, "a validator needs {least} bonded, and the account has {bonded}");
+    ensure!(!reports::has_open(state, who)?, "the bond backs a report that is not settled yet");
     ensure!(KEYS.contains(state, who)?, "the account has no session keys");
     let mut candidates = CANDIDATES.load(state)?;
     ensure!(!candidates.contains(who), "the account already stands for election");

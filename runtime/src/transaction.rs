@@ -5,6 +5,7 @@
 use crate::{
     Account, AccountId, Balance, Call, Nonce,
     accounts::ACCOUNTS,
+    attestations,
     block::{GENESIS_HASH, NUMBER},
     call::GOVERNANCE,
     configuration, offences,
@@ -13,7 +14,7 @@ use crate::{
 use baton_primitives::{
     BlockNumber, Extrinsic, Hash, Timestamp, codec,
     crypto::sr25519::{Public, Signature},
-    parachain::{MAX_CODE_BYTES, MAX_HEAD_BYTES, ParachainsInherent},
+    parachain::{Attestation, MAX_CODE_BYTES, MAX_HEAD_BYTES, ParachainsInherent},
     runtime::{Offence, Result, ValidTransaction},
     state::State,
 };
@@ -29,7 +30,11 @@ const LONGEVITY_BLOCKS: u64 = 256;
 
 const REPORT_PRIORITY: u64 = u64::MAX;
 const GOVERNANCE_PRIORITY: u64 = u64::MAX / 2;
+/// A report on a candidate races its finality.
+const COMPLAINT_PRIORITY: u64 = u64::MAX / 4;
 const ORDINARY_PRIORITY: u64 = 1;
+/// Attestations pay no fee, and nothing waits for them.
+const ATTESTATION_PRIORITY: u64 = 0;
 
 #[derive(Encode, Decode)]
 pub(crate) enum Body {
@@ -41,6 +46,8 @@ pub(crate) enum Body {
     Signed(Box<Signed>),
     #[codec(index = 3)]
     Report(Offence),
+    #[codec(index = 4)]
+    Attestation(Attestation),
 }
 
 impl Body {
@@ -107,6 +114,7 @@ impl Signed {
 enum Transaction {
     Signed(Box<Signed>),
     Report(Offence),
+    Attestation(Attestation),
 }
 
 impl Transaction {
@@ -122,6 +130,7 @@ impl Transaction {
                 Err(rejected!("the report has {bytes} bytes, over the limit of {MAX_REPORT_BYTES}"))
             }
             Body::Report(offence) => Ok(Self::Report(offence)),
+            Body::Attestation(attestation) => Ok(Self::Attestation(attestation)),
             Body::Timestamp(_) | Body::Parachains(_) => Err(rejected!("an inherent is not a transaction")),
         }
     }
@@ -137,6 +146,7 @@ pub(crate) fn apply(state: &mut dyn State, extrinsic: &Extrinsic, now: BlockNumb
             signed.admit(state, genesis_hash).and_then(|account| signed.enact(state, account, now))
         }
         Transaction::Report(offence) => offences::report(state, &offence).map(drop),
+        Transaction::Attestation(attestation) => attestations::record(state, &attestation).map(drop),
     };
     if outcome.is_ok() {
         state.commit();
@@ -158,6 +168,10 @@ pub(crate) fn validate(state: &mut dyn State, at: Hash, extrinsic: &Extrinsic) -
 fn rehearse(state: &mut dyn State, at: Hash, transaction: Transaction) -> Result<ValidTransaction> {
     let (priority, provides, requires) = match transaction {
         Transaction::Report(offence) => (REPORT_PRIORITY, offences::report(state, &offence)?.encode(), None),
+        Transaction::Attestation(attestation) => {
+            attestations::open_child(state, at)?;
+            (ATTESTATION_PRIORITY, attestations::record(state, &attestation)?, None)
+        }
         Transaction::Signed(signed) => {
             // Only the genesis state lacks the genesis hash, since it cannot hold its own.
             let account = signed.admit(state, GENESIS_HASH.get(state)?.unwrap_or(at))?;
@@ -167,8 +181,12 @@ fn rehearse(state: &mut dyn State, at: Hash, transaction: Transaction) -> Result
                 let now = NUMBER.load(state)?.saturating_add(1);
                 signed.enact(state, account, now)?;
             }
-            let priority =
-                if signed.call.needs_governance() { GOVERNANCE_PRIORITY } else { ORDINARY_PRIORITY };
+            let priority = match signed.call {
+                ref call if call.needs_governance() => GOVERNANCE_PRIORITY,
+                // One that waits for a nonce was not tried, so it may have no bond behind it.
+                Call::Report { .. } if requires.is_none() => COMPLAINT_PRIORITY,
+                _ => ORDINARY_PRIORITY,
+            };
             (priority, tag(signed.nonce), requires)
         }
     };

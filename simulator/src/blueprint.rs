@@ -20,6 +20,8 @@ pub enum Role {
     WarpFollower,
     /// Mines without any key.
     Miner,
+    /// Checks included candidates, and reports invalid ones with the bond that the scenario gives it.
+    Fisherman,
 }
 
 #[derive(Clone)]

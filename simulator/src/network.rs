@@ -46,7 +46,8 @@ struct Host {
     exit: Option<String>,
 }
 
-/// Nodes are numbered in the order in which they were added: the validators first, then a collator for each para.
+/// Nodes are numbered in the order in which they were added: the validators first, then a collator for each para,
+/// then any fisherman.
 ///
 /// # Panics
 /// Methods that take a node panic if there is no such node.

@@ -1,12 +1,14 @@
 //! Signed statements that spread through the network.
 
 use baton_primitives::{
-    Bitfield, CoreIndex, Hash, ValidatorIndex,
+    Bitfield, Hash, ValidatorIndex,
     crypto::sr25519::{BatchableVrf, Signature},
     grandpa::{RoundNumber, SetId, SignedVote, VoteKind},
     parachain::{CandidateHash, CommittedReceipt, CompactStatement, SignedBitfield},
 };
 use parity_scale_codec::{Decode, Encode};
+
+pub use baton_primitives::parachain::assignment::AssignmentKind;
 
 /// A set of gossip messages that a subsystem can check, and needs, for the same span of time.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Encode, Decode)]
@@ -91,16 +93,6 @@ impl ApprovalGossip {
         let (Self::Assignment(Assignment { block, .. }) | Self::Approval(Approval { block, .. })) = self;
         *block
     }
-}
-
-/// Which VRF assigns a checker.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Encode, Decode)]
-#[non_exhaustive]
-pub enum AssignmentKind {
-    /// Tranche 0, for all the cores that the output samples.
-    Modulo,
-    /// The tranche that the output gives, for one core.
-    Delay(CoreIndex),
 }
 
 /// A validator announces that it will check candidates. The candidates follow from the VRF output.

@@ -106,6 +106,7 @@ fn start(
         overseer: baton_orchestrator::Config::new(Placement::Threads),
         validator: validator as Arc<dyn Validator>,
         collating: None,
+        fisherman: None,
         mining: None,
         warp: false,
         chain,

@@ -216,8 +216,11 @@ fn generate_session_keys(dir: &ChainDir, account: Option<AccountId>, rotate: boo
         let advice = "it already has session keys; `baton key list` shows them, and --rotate makes new ones";
         return Err(Failure::with(folder.display(), advice));
     }
+    let keystore = Keystore::default();
     let new = |role| {
-        keys::insert(&folder, role, &keys::new_phrase(), DevelopmentKeys::Refused).map_err(Failure::unusable)
+        let phrase = keys::new_phrase();
+        keystore.insert(role, &phrase.parse().map_err(Failure::unusable)?).map_err(Failure::unusable)?;
+        keys::insert(&folder, role, &phrase, DevelopmentKeys::Refused).map_err(Failure::unusable)
     };
     let keys = SessionKeys {
         grandpa: ed25519::Public(new(KeyType::GRANDPA)?),
@@ -227,9 +230,12 @@ fn generate_session_keys(dir: &ChainDir, account: Option<AccountId>, rotate: boo
         discovery: sr25519::Public(new(KeyType::DISCOVERY)?),
     };
     let (node_key, encoded) = (node_key(dir)?, to_hex(keys.encode()));
-    let text = listing(&keys.by_role(), Some(&node_key)) + &format!("\nSession keys: {encoded}\n");
+    let proof =
+        account.and_then(|account| keys.prove(&keystore, &account)).map(|proof| to_hex(proof.encode()));
+    let mut text = listing(&keys.by_role(), Some(&node_key)) + &format!("\nSession keys: {encoded}\n");
+    text.extend(proof.iter().map(|proof| format!("Their proof for the account: {proof}\n")));
     Ok(Report::with_text(
-        json!({ "account": account, "keys": keys, "session_keys": encoded, "node_key": node_key }),
+        json!({ "account": account, "keys": keys, "session_keys": encoded, "proof": proof, "node_key": node_key }),
         text,
     ))
 }

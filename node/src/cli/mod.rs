@@ -7,6 +7,7 @@ mod config;
 mod consensus;
 mod database;
 mod erasure;
+mod fisherman;
 mod input;
 mod inspect;
 mod key;

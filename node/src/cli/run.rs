@@ -70,6 +70,8 @@ pub(super) struct Args {
     /// The size of the sample parachain's PoVs
     #[arg(long, default_value = "1KiB", value_parser = parse_size, requires = "collate")]
     pov_size: usize,
+    #[command(flatten)]
+    fisherman: super::fisherman::Args,
     /// Mine, on a chain with proof of work
     #[arg(long)]
     mine: bool,
@@ -149,6 +151,7 @@ impl Args {
                 .collate
                 .map(ParaId)
                 .map(|id| own(id).unwrap_or_else(|| Parachain::sample(id, self.pov_size))),
+            fisherman: self.fisherman.config(self.collate.map(ParaId))?,
             listen: (self.listen_ip, self.port).into(),
             prometheus: (!self.no_prometheus).then_some((metrics_ip, self.prometheus_port).into()),
             rpc: Some(self.rpc.address()),

@@ -6,10 +6,11 @@ use super::{
 };
 use crate::keys;
 use baton_primitives::{
+    codec,
     crypto::{KeyType, Keystore, SecretUri},
     text::to_hex,
 };
-use baton_runtime::SessionKeys;
+use baton_runtime::{AccountId, SessionKeys};
 use jsonrpsee::types::Params;
 use parity_scale_codec::Encode;
 use rand::{RngCore, rngs::OsRng};
@@ -19,8 +20,9 @@ use zeroize::Zeroizing;
 type Method = fn(&Context, Params<'_>) -> RpcResult<Value>;
 
 pub(super) fn register(methods: &mut Registry) -> Registered {
-    let all: [(&[&str], Method); 4] = [
+    let all: [(&[&str], Method); 5] = [
         (&["author_rotateKeys"], rotate),
+        (&["author_proveSessionKeys"], prove),
         (&["author_insertKey"], insert),
         (&["author_hasKey"], has_key),
         (&["author_hasSessionKeys"], has_session_keys),
@@ -68,6 +70,21 @@ fn rotate(context: &Context, _: Params<'_>) -> RpcResult<Value> {
     };
     KeyType::SESSION.into_iter().try_for_each(|role| context.keep_key(role, &text))?;
     Ok(json!(Hex(public)))
+}
+
+/// The proof with which an account registers this node's keys in the built-in runtime.
+fn prove(context: &Context, params: Params<'_>) -> RpcResult<Value> {
+    let (Hex(encoded), owner): (_, AccountId) = params.parse()?;
+    let keys: SessionKeys = codec::decode(&encoded).map_err(bad_params)?;
+    let mut proof = keys.prove(&context.wiring.edges().keystore, &owner);
+    // A node that does not validate keeps its keys on disk alone.
+    if proof.is_none() && keys.by_role().iter().all(|(role, key)| context.holds_key(*role, key)) {
+        let stored = Keystore::default();
+        keys::load(&context.node.key_dir, &stored, context.node.chain_type.into()).map_err(failed)?;
+        proof = keys.prove(&stored, &owner);
+    }
+    let proof = proof.ok_or_else(|| bad_params("this node does not hold all of these session keys"))?;
+    Ok(json!(Hex(proof.encode())))
 }
 
 fn insert(context: &Context, params: Params<'_>) -> RpcResult<Value> {

@@ -83,6 +83,13 @@ impl Public {
 /// A secret key. It is wiped when dropped and cannot be printed.
 pub struct Pair(Keypair);
 
+/// Shows the public half alone.
+impl std::fmt::Debug for Pair {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_tuple("Pair").field(&self.public()).finish()
+    }
+}
+
 fn derived_nonce<T: SigningTranscript>(transcript: T) -> impl SigningTranscript {
     attach_rng(transcript, ChaCha8Rng::from_seed([0; 32]))
 }

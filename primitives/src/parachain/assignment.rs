@@ -9,12 +9,50 @@ use crate::{
     babe::Randomness,
     crypto::sr25519::{Transcript, VrfOutput},
 };
+use parity_scale_codec::{Decode, Encode};
 use std::collections::BTreeSet;
 
 /// A wave of checkers. Tranche t may start t twelfths of a slot after the block's slot began.
 pub type Tranche = u32;
 
 pub const TRANCHES_PER_SLOT: u32 = 12;
+
+/// Which VRF assigns a checker.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Encode, Decode)]
+#[non_exhaustive]
+pub enum AssignmentKind {
+    /// Tranche 0, for all the cores that the output samples.
+    Modulo,
+    /// The tranche that the output gives, for one core.
+    Delay(CoreIndex),
+    /// As `Delay`, in the second draw of a block whose story another block has given away.
+    Equivocation(CoreIndex),
+}
+
+impl AssignmentKind {
+    /// The VRF's input for a block.
+    pub fn input(self, story: &Randomness, block: &Hash) -> Transcript {
+        match self {
+            Self::Modulo => modulo_input(story),
+            Self::Delay(core) => delay_input(story, core),
+            Self::Equivocation(core) => {
+                let mut input = Transcript::new(b"A&V EQUIVOCATION");
+                input.append_message(b"RC-VRF", story);
+                input.append_message(b"block", &block.0);
+                input.append_message(b"core", &core.0.to_le_bytes());
+                input
+            }
+        }
+    }
+
+    /// The tranche that an output assigns, and on which cores.
+    pub fn assigns(self, output: &VrfOutput, session: &SessionInfo) -> (Tranche, BTreeSet<CoreIndex>) {
+        match self {
+            Self::Modulo => (0, sampled_cores(output, session)),
+            Self::Delay(core) | Self::Equivocation(core) => (delay_tranche(output, session), [core].into()),
+        }
+    }
+}
 
 /// The input of the one VRF that assigns tranche 0 on several cores.
 pub fn modulo_input(story: &Randomness) -> Transcript {

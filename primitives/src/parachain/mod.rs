@@ -2,12 +2,14 @@
 
 pub mod assignment;
 mod candidate;
+mod checking;
 mod dispute;
 mod host;
 mod statement;
 mod validation;
 
 pub use candidate::*;
+pub use checking::*;
 pub use dispute::*;
 pub use host::*;
 pub use statement::*;

@@ -1,8 +1,9 @@
 //! What the parachain subsystems ask about a block and its child.
 
 use crate::{
-    BuiltIn, LAYOUT,
-    block::NUMBER,
+    AccountId, BuiltIn, Call, LAYOUT,
+    accounts::ACCOUNTS,
+    block::{GENESIS_HASH, NUMBER},
     configuration, disputes,
     parachains::{
         self,
@@ -11,14 +12,18 @@ use crate::{
         registry::{CODE, PARAS, Para},
         schedule::Schedule,
     },
+    reports,
+    screening::rejected,
     sessions, slashing,
+    transaction::Body,
 };
 use baton_primitives::{
-    CoreIndex, ParaId, SessionIndex, ValidatorIndex,
+    CoreIndex, Extrinsic, ParaId, SessionIndex, ValidatorIndex,
+    crypto::sr25519::Pair,
     parachain::{
-        CandidateCommitments, CandidateEvent, CandidateHash, CodeHash, CoreState, DisputeState,
-        GroupRotation, OccupiedCore, OccupiedCoreAssumption, OnChainVotes, PersistedValidationData,
-        ScheduledCore, Session, ValidationCode,
+        Attestation, CandidateCommitments, CandidateEvent, CandidateHash, CandidateReport, CodeHash,
+        CoreState, DisputeState, ExtraChecking, GroupRotation, OccupiedCore, OccupiedCoreAssumption,
+        OnChainVotes, PersistedValidationData, ScheduledCore, Session, ValidationCode,
     },
     runtime::{ParachainHost, Result},
     state::{State, Trie},
@@ -147,5 +152,37 @@ impl ParachainHost for BuiltIn {
 
     fn disabled_validators(&self, state: &mut dyn State) -> Result<Vec<ValidatorIndex>> {
         slashing::DISABLED.or_default(state)
+    }
+
+    fn extra_checking(&self, state: &mut dyn State) -> Result<ExtraChecking> {
+        let config = configuration::ACTIVE.load(state)?;
+        Ok(ExtraChecking {
+            demands: reports::demands(state)?,
+            report_window_blocks: config.report_window_blocks,
+            records_approvals: config.record_approvals,
+        })
+    }
+
+    fn report_transaction(
+        &self,
+        state: &mut dyn State,
+        report: &CandidateReport,
+        reporter: &Pair,
+    ) -> Result<Option<Extrinsic>> {
+        let account = AccountId::from(reporter.public());
+        if reports::is_needless(state, &account, report)? {
+            return Ok(None);
+        }
+        let genesis_hash = GENESIS_HASH.get(state)?.ok_or_else(|| rejected!("genesis has no candidates"))?;
+        let nonce = ACCOUNTS.or_default(state, &account)?.nonce;
+        Ok(Some(Call::Report { report: *report }.sign(reporter, nonce, genesis_hash)))
+    }
+
+    fn attestation_transaction(
+        &self,
+        _: &mut dyn State,
+        attestation: &Attestation,
+    ) -> Result<Option<Extrinsic>> {
+        Ok(Some(Body::Attestation(attestation.clone()).to_extrinsic()))
     }
 }

@@ -6,6 +6,7 @@ use super::{
 use crate::{
     HostConfiguration, OffenceKind, accounts,
     block::Context,
+    reports,
     screening::{Room, ensure, rejected},
     sessions::{ROSTERS, SESSIONS, Seat},
     slashing::{self, Charge},
@@ -59,6 +60,7 @@ pub(crate) fn provide(
         seen.insert(subject);
         if has_honest_opponent(&checked.after) && !checked.before.as_ref().is_some_and(has_honest_opponent) {
             last_valid = last_valid.into_iter().chain(INCLUDED.get(state, &subject)?).min();
+            reports::close(state, &subject)?;
         }
         if checked.before.is_none() {
             provided.initiated.push((session, candidate));

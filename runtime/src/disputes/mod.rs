@@ -13,11 +13,12 @@ use crate::{
     block::Context,
     configuration,
     query::DisputeCounts,
+    reports,
     screening::ensure,
     storage::{Map, Value},
 };
 use baton_primitives::{
-    BlockNumber, SessionIndex, byzantine_threshold,
+    BlockNumber, SessionIndex, ValidatorIndex, byzantine_threshold,
     parachain::{CandidateHash, ConsensusLog, DisputeState},
     runtime::Result,
     state::State,
@@ -40,7 +41,7 @@ pub(crate) const COUNTS: Value<DisputeCounts> = Value::new("disputes/counts");
 pub(crate) struct Subject {
     /// Big-endian, so that the state holds the oldest sessions first.
     session: [u8; 4],
-    candidate: CandidateHash,
+    pub(crate) candidate: CandidateHash,
 }
 
 impl Subject {
@@ -48,7 +49,7 @@ impl Subject {
         Self { session: session.0.to_be_bytes(), candidate }
     }
 
-    fn session(&self) -> SessionIndex {
+    pub(crate) fn session(&self) -> SessionIndex {
         SessionIndex(u32::from_be_bytes(self.session))
     }
 }
@@ -78,6 +79,32 @@ fn has_honest_opponent(dispute: &DisputeState) -> bool {
     dispute.validators_against.count_ones() > byzantine_threshold(dispute.validators_against.len())
 }
 
+/// What this chain's disputes say of a candidate.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Standing {
+    Undisputed,
+    Open,
+    TimedOut,
+    Cleared,
+    /// At least f + 1 validators are against it.
+    Condemned,
+}
+
+pub(crate) fn standing(state: &dyn State, subject: &Subject) -> Result<Standing> {
+    Ok(match DISPUTES.get(state, subject)? {
+        None => Standing::Undisputed,
+        Some(dispute) if has_honest_opponent(&dispute) => Standing::Condemned,
+        Some(dispute) if verdict(&dispute) == Some(Verdict::Valid) => Standing::Cleared,
+        Some(dispute) if dispute.concluded_at.is_some() => Standing::TimedOut,
+        Some(_) => Standing::Open,
+    })
+}
+
+pub(crate) fn opponents(state: &dyn State, subject: &Subject) -> Result<Vec<ValidatorIndex>> {
+    let dispute = DISPUTES.get(state, subject)?;
+    Ok(dispute.iter().flat_map(|dispute| dispute.validators_against.ones()).map(ValidatorIndex::at).collect())
+}
+
 pub(crate) fn all(state: &dyn State) -> Result<Vec<(SessionIndex, CandidateHash, DisputeState)>> {
     let entry =
         |subject: Subject| Ok((subject.session(), subject.candidate, DISPUTES.load(state, &subject)?));
@@ -102,6 +129,7 @@ pub(crate) fn note_included(
 ) -> Result<()> {
     let (subject, last_valid) = (Subject::new(session, candidate), block.number - 1);
     INCLUDED.put(state, &subject, &last_valid);
+    reports::note_included(state, subject, block.number)?;
     if DISPUTES.get(state, &subject)?.is_some_and(|dispute| has_honest_opponent(&dispute)) {
         revert_and_freeze(state, block, last_valid)?;
     }

@@ -6,8 +6,17 @@ fn pay(to: usize, amount: Balance) -> Call {
     Call::Transfer { to: who(to), amount }
 }
 
+/// Registers `claimed`, with the proof that the keys of `holder` give for `owner`.
+fn set_keys(claimed: SessionKeys, holder: usize, owner: usize) -> Call {
+    let keystore = crypto::Keystore::with_session_keys(&crate::keys::development_secret(holder)).unwrap();
+    Call::SetSessionKeys {
+        keys: claimed,
+        proof: Box::new(keys(holder).prove(&keystore, &who(owner)).unwrap()),
+    }
+}
+
 fn join(chain: &mut Chain, index: usize, amount: Balance) {
-    for call in [Call::Bond { amount }, Call::SetSessionKeys { keys: keys(index) }, Call::Validate] {
+    for call in [Call::Bond { amount }, set_keys(keys(index), index, index), Call::Validate] {
         chain.call(index, call);
     }
 }
@@ -58,11 +67,14 @@ fn an_invalid_transaction_is_refused_with_its_reason_and_changes_nothing() {
         (5, Call::Validate, "needs 1000000 bonded"),
         (1, Call::Validate, "already stands"),
         (5, Call::Chill, "does not stand"),
+        // A newcomer's own proof, copied from the pool, and a key of a newcomer among one's own.
+        (5, set_keys(keys(6), 6, 6), "the gran key has signed"),
         (
             5,
-            Call::SetSessionKeys { keys: SessionKeys { para: keys(1).para, ..keys(5) } },
-            "para key belongs to",
+            set_keys(SessionKeys { discovery: keys(6).discovery, ..keys(5) }, 5, 5),
+            "the audi key has signed",
         ),
+        (5, set_keys(SessionKeys { para: keys(1).para, ..keys(5) }, 5, 5), "para key belongs to"),
         (1, Call::Unbond { amount: STAKE }, "chill first"),
         (1, Call::Unbond { amount: STAKE + 1 }, "is bonded"),
         (1, Call::Withdraw, "nothing is unbonding"),

@@ -101,6 +101,7 @@ impl Scenario {
         within("epoch_slots", self.epoch_slots, 4..=100_000)?;
         within("needed_approvals", self.needed_approvals, 1..=1024)?;
         within("group_size", self.group_size, 1..=1024)?;
+        within("fisherman_bond", self.fisherman_bond, 1_000_000..=1_000_000_000_000)?;
         within("queue_capacity", self.queue_capacity, 1..=1_000_000)?;
         within("finality_delay_blocks", self.finality_delay_blocks, 0..=256)?;
         within(

@@ -31,6 +31,10 @@ pub struct Scenario {
     pub finality_delay_blocks: u32,
     /// 0 turns duplicate-block handling off.
     pub duplicate_threshold_percent: u8,
+    /// Adds a fisherman with this bond. Each million demands one further approval.
+    pub fisherman_bond: Option<u64>,
+    /// Whether approvals and their VRFs go on chain.
+    pub record_approvals: bool,
     /// Those left out have the development chain's values.
     pub epoch_slots: Option<u64>,
     pub needed_approvals: Option<u32>,
@@ -57,6 +61,8 @@ impl Default for Scenario {
             grandpa: true,
             finality_delay_blocks: 0,
             duplicate_threshold_percent: 52,
+            fisherman_bond: None,
+            record_approvals: false,
             epoch_slots: None,
             needed_approvals: None,
             group_size: None,
@@ -83,7 +89,7 @@ impl Scenario {
     }
 
     pub(crate) fn nodes(&self) -> usize {
-        self.validators + self.paras
+        self.validators + self.paras + usize::from(self.fisherman_bond.is_some())
     }
 
     /// The text of a file that gives this scenario.
@@ -164,7 +170,7 @@ impl fmt::Display for FaultKind {
 #[non_exhaustive]
 pub struct Fault {
     pub kind: FaultKind,
-    /// Validators are numbered from 0, and the collators follow.
+    /// Validators are numbered from 0, and the collators and any fisherman follow.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub nodes: Vec<usize>,
     #[serde(default)]

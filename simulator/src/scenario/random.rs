@@ -88,6 +88,11 @@ impl Scenario {
             let fault = scenario.random_fault(rng, kind);
             scenario.faults.push(fault);
         }
+        // Each costs a run about as much as another validator.
+        if scenario.paras > 0 {
+            scenario.fisherman_bond = rng.gen_bool(0.2).then(|| rng.gen_range(1..=4) * 1_000_000);
+            scenario.record_approvals = rng.gen_bool(0.15);
+        }
         scenario
     }
 

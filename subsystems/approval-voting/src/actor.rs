@@ -7,8 +7,8 @@ use crate::{
 };
 use actix::{Actor, Context, Handler};
 use baton_messages::{
-    ApprovalMessage, DisputeMessage, Finalized, GrandpaMessage, NetworkMessage, PeerFault, Received,
-    RecoveryMessage, RelayBlock, Signal, ValidationMessage,
+    ApprovalMessage, DisputeMessage, Finalized, GrandpaMessage, NetworkMessage, PeerFault, PoolMessage,
+    Received, RecoveryMessage, RelayBlock, RuntimeApiMessage, Signal, ValidationMessage,
     wire::{ApprovalGossip, Assignment, Gossip, Topic},
 };
 use baton_orchestrator::{Alarm, Batcher, Detach, Edges, Sender, Work};
@@ -30,6 +30,8 @@ pub struct Buses {
     pub validation: Sender<ValidationMessage>,
     pub disputes: Sender<DisputeMessage>,
     pub grandpa: Sender<GrandpaMessage>,
+    pub runtime: Sender<RuntimeApiMessage>,
+    pub pool: Sender<PoolMessage>,
 }
 
 pub struct ApprovalVoting {
@@ -85,10 +87,35 @@ impl ApprovalVoting {
             self.buses.network.send(NetworkMessage::Join(Topic::Approvals(hash)));
             self.begin_duties(number, hash);
         }
+        self.escalate(block);
         for log in block.header.consensus_logs(parachain::ENGINE) {
             if let ConsensusLog::ForceApprove(height) = log {
                 self.force_approval(block.id, height);
             }
+        }
+    }
+
+    /// Calls for more checkers if the block repeats another's story, and for the candidates that its chain has reports on.
+    fn escalate(&mut self, block: &RelayBlock) {
+        let now = self.edges.clock.now();
+        let redrawn = self.ledger.note_story(block, now);
+        self.metrics.escalations.with_label_values(&["equivocation"]).inc_by(redrawn.len() as u64);
+        let mut is_reopened = !redrawn.is_empty();
+        self.duties.undrawn.extend(redrawn);
+        for &(candidate, extra_approvals) in &block.context.extra_checking.demands {
+            if self.ledger.demand(candidate, extra_approvals as usize, now) {
+                tracing::info!(%candidate, "A reported candidate needs {extra_approvals} further approvals");
+                self.metrics.escalations.with_label_values(&["report"]).inc();
+                is_reopened = true;
+                if self.ledger.candidates.get(&candidate).is_some_and(|it| it.places.is_empty()) {
+                    self.check_after_finality(candidate);
+                }
+            }
+        }
+        if is_reopened {
+            self.approved_run = None;
+            // The voter must ask again, since it remembers our last answer.
+            self.buses.grandpa.send(GrandpaMessage::MoreVotable);
         }
     }
 
@@ -106,8 +133,16 @@ impl ApprovalVoting {
         self.buses.grandpa.send(GrandpaMessage::MoreVotable);
     }
 
-    fn on_finalized(&mut self, update: &Finalized) {
+    fn on_finalized(&mut self, update: &Finalized, ctx: &mut Context<Self>) {
         self.finalized = update.block;
+        self.ledger.forget_stories(&update.block.hash);
+        for block in &update.newly_final {
+            self.record_again(*block, ctx);
+            // Votes that were cast before a report arrived can outrun it.
+            for outrun in self.ledger.unapproved_in(&block.hash) {
+                self.check_after_finality(outrun.candidate);
+            }
+        }
         for hash in update.newly_final.iter().map(|block| &block.hash).chain(&update.discarded) {
             if self.ledger.remove_block(hash).is_some_and(|block| !block.inclusions.is_empty()) {
                 self.buses.network.send(NetworkMessage::Leave(Topic::Approvals(*hash)));
@@ -186,6 +221,7 @@ impl ApprovalVoting {
             }
         };
         self.start_checks(ctx);
+        self.record_approvals(ctx);
         if !self.outbox.is_empty() {
             self.buses.network.send(NetworkMessage::Publish(std::mem::take(&mut self.outbox)));
         }
@@ -210,7 +246,7 @@ impl ApprovalVoting {
         if findings.block_approved {
             self.buses.grandpa.send(GrandpaMessage::MoreVotable);
         }
-        findings.called.into_iter().for_each(|place| self.announce(place));
+        findings.called.into_iter().for_each(|(place, kind)| self.announce(place, kind));
     }
 
     fn approved_prefix(&mut self, chain: &[BlockId]) -> usize {
@@ -265,7 +301,7 @@ impl Handler<Signal> for ApprovalVoting {
     fn handle(&mut self, signal: Signal, ctx: &mut Context<Self>) {
         match signal {
             Signal::ActiveLeaves(update) => self.on_block(&update.block),
-            Signal::BlockFinalized(update) => self.on_finalized(&update),
+            Signal::BlockFinalized(update) => self.on_finalized(&update, ctx),
             _ => return,
         }
         self.progress(ctx);

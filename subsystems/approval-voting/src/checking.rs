@@ -1,6 +1,6 @@
 //! Our checks: recover a candidate's data, execute it, and try again if that gave no answer.
 
-use crate::{ApprovalVoting, Buses, ledger::Check};
+use crate::{ApprovalVoting, Buses, duties::our_index, ledger::Check};
 use actix::Context;
 use baton_messages::{DisputeMessage, Purpose, Recovered, RecoveryMessage, ValidationMessage, Validity};
 use baton_orchestrator::Detach;
@@ -79,6 +79,14 @@ impl ApprovalVoting {
         }
     }
 
+    /// A report can no longer hold this candidate's block back, and no tranche can be called, so everyone checks.
+    pub(crate) fn check_after_finality(&mut self, hash: CandidateHash) {
+        let Some(candidate) = self.ledger.candidates.get(&hash) else { return };
+        if candidate.extra_approvals > 0 && our_index(&self.edges.keystore, &candidate.session).is_some() {
+            self.undertake(hash);
+        }
+    }
+
     pub(crate) fn start_checks(&mut self, ctx: &mut Context<Self>) {
         let now = self.edges.clock.uptime();
         while let Some(&(_, hash)) = self.checks.resting.first().filter(|(due, _)| *due <= now) {
@@ -93,7 +101,8 @@ impl ApprovalVoting {
             else {
                 continue;
             };
-            if candidate.places.is_empty() {
+            // A reported candidate is checked even after finality, or a true report would cost its bond.
+            if candidate.places.is_empty() && candidate.extra_approvals == 0 {
                 candidate.check = Check::Unwanted;
                 continue;
             }
@@ -160,7 +169,7 @@ impl ApprovalVoting {
                 self.undertake(hash);
             }
             // The coordinator may have restarted before it had stored our finding.
-            Check::Invalid if !candidate.places.is_empty() => {
+            Check::Invalid if !candidate.places.is_empty() || candidate.extra_approvals > 0 => {
                 let (receipt, session, core) =
                     (candidate.receipt.clone(), candidate.session.clone(), candidate.core);
                 self.dispute(&receipt, &session, core);

@@ -2,16 +2,16 @@
 
 use crate::{
     ApprovalVoting,
-    ledger::{Block, Check, Place, Ticket},
-    verification::vrf_input,
+    inclusion::Ticket,
+    ledger::{Block, Check, Place},
 };
 use actix::Context;
 use baton_messages::wire::{Approval, ApprovalGossip, Assignment, AssignmentKind, Gossip};
 use baton_orchestrator::{Detach, Work};
 use baton_primitives::{
-    Bitfield, BlockNumber, Hash, ValidatorIndex,
+    Bitfield, BlockId, BlockNumber, Hash, ValidatorIndex,
     crypto::{KeyType, Keystore, sr25519::Pair},
-    parachain::{CandidateHash, MAX_COALESCED_APPROVALS, Session, approval_payload, assignment},
+    parachain::{CandidateHash, MAX_COALESCED_APPROVALS, Session, approval_payload},
 };
 use baton_store::{Batch, DiskError, Refusal, Table};
 use std::{
@@ -29,11 +29,13 @@ const COALESCING_SHARE: u32 = 6;
 
 #[derive(Default)]
 pub(crate) struct Duties {
-    undrawn: VecDeque<Hash>,
+    pub(crate) undrawn: VecDeque<Hash>,
     drawing: bool,
     /// Blocks with approvals to sign, each with the uptime until which they may wait.
     unsigned: BTreeMap<Hash, Duration>,
-    said: BTreeMap<(BlockNumber, Hash), Vec<ApprovalGossip>>,
+    /// Approvals of ours that the chain has yet to be offered.
+    pub(crate) unrecorded: Vec<(BlockId, Approval)>,
+    pub(crate) said: BTreeMap<(BlockNumber, Hash), Vec<ApprovalGossip>>,
 }
 
 /// Our index in a session, if we hold both keys that a checker needs.
@@ -43,33 +45,33 @@ pub(crate) fn our_index(keystore: &Keystore, session: &Session) -> Option<Valida
     Some(ValidatorIndex::at(index))
 }
 
-/// The job that gives our ticket for each candidate of a block.
+/// The job that gives our tickets for each candidate of a block.
 fn draw(
     block: &Block,
     us: ValidatorIndex,
     pair: Arc<Pair>,
-) -> impl FnOnce() -> Vec<Option<Ticket>> + Send + use<> {
-    let (story, session) = (block.story, block.session.clone());
+) -> impl FnOnce() -> Vec<Vec<Ticket>> + Send + use<> {
+    let (story, hash, session, equivocated) =
+        (block.story, block.id.hash, block.session.clone(), block.equivocated);
     let cores: Vec<_> = block
         .inclusions
         .iter()
         .map(|it| (!session.group(it.group).contains(&us)).then_some(it.core))
         .collect();
     move || {
-        let modulo = Arc::new(pair.vrf(assignment::modulo_input(&story)));
-        let sampled = assignment::sampled_cores(&modulo, &session.info);
-        let ticket = |core| {
-            if sampled.contains(&core) {
-                return Ticket { tranche: 0, kind: AssignmentKind::Modulo, output: modulo.clone() };
-            }
-            let output = Arc::new(pair.vrf(assignment::delay_input(&story, core)));
-            Ticket {
-                tranche: assignment::delay_tranche(&output, &session.info),
-                kind: AssignmentKind::Delay(core),
-                output,
-            }
+        let ticket = |kind: AssignmentKind| {
+            let output = Arc::new(pair.vrf(kind.input(&story, &hash)));
+            let (tranche, cores) = kind.assigns(&output, &session.info);
+            (Ticket { tranche, kind, output }, cores)
         };
-        cores.into_iter().map(|core| core.map(ticket)).collect()
+        let (modulo, sampled) = ticket(AssignmentKind::Modulo);
+        let tickets = |core| {
+            let first =
+                if sampled.contains(&core) { modulo.clone() } else { ticket(AssignmentKind::Delay(core)).0 };
+            let second = equivocated.then(|| ticket(AssignmentKind::Equivocation(core)).0);
+            [first].into_iter().chain(second).collect()
+        };
+        cores.into_iter().map(|core| core.map(tickets).unwrap_or_default()).collect()
     }
 }
 
@@ -95,7 +97,7 @@ impl ApprovalVoting {
                 ApprovalGossip::Assignment(ours) => {
                     let output = self.ledger.blocks.get(&hash).and_then(|block| {
                         let key = block.session.info.assignment_keys.get(ours.validator.get())?;
-                        key.claimed_vrf_output(vrf_input(&block.story, ours.kind)?, ours.vrf.pre_output)
+                        key.claimed_vrf_output(ours.kind.input(&block.story, &hash), ours.vrf.pre_output)
                     });
                     output.into_iter().for_each(|output| _ = self.count_assignment(ours, &output));
                 }
@@ -148,15 +150,14 @@ impl ApprovalVoting {
         false
     }
 
-    pub(crate) fn announce(&mut self, place: Place) {
+    pub(crate) fn announce(&mut self, place: Place, kind: AssignmentKind) {
         if !self.may_sign(|actor, pause| actor.ledger.review_by(place, actor.edges.clock.now() + pause)) {
             return;
         }
         let Some(block) = self.ledger.blocks.get(&place.0) else { return };
         // The ticket is gone if the same certificate was just announced for another core.
-        let ticket = block.inclusions.get(place.1).and_then(|inclusion| inclusion.ticket.clone());
-        let Some((Ticket { kind, output, .. }, (validator, pair))) = ticket.zip(self.assignment_key(block))
-        else {
+        let ticket = block.inclusions.get(place.1).and_then(|inclusion| inclusion.ticket(kind).cloned());
+        let Some((Ticket { output, .. }, (validator, pair))) = ticket.zip(self.assignment_key(block)) else {
             return;
         };
         let assignment =
@@ -206,7 +207,7 @@ impl ApprovalVoting {
             return (valid, false);
         };
         for (position, inclusion) in block.inclusions.iter().enumerate() {
-            if inclusion.checkers.has_approved(*us) == Some(false) {
+            if inclusion.has_approved(*us) == Some(false) {
                 let check = self.ledger.candidates.get(&inclusion.candidate).map(|candidate| candidate.check);
                 valid.extend((check == Some(Check::Valid)).then_some(position));
                 more_to_come |= check == Some(Check::Underway);
@@ -236,6 +237,11 @@ impl ApprovalVoting {
         let key = (block.id.number, block.id.hash);
         let said = self.duties.said.entry(key).or_default();
         said.push(message.clone());
+        if let ApprovalGossip::Approval(approval) = &message
+            && block.records_approvals
+        {
+            self.duties.unrecorded.push((block.id, approval.clone()));
+        }
         match SAID.write(&*self.edges.disk.db, &key, said) {
             Ok(()) => self.outbox.push(Gossip::Approval(message)),
             Err(error) => self.edges.fatal.raise(error),

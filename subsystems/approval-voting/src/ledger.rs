@@ -1,18 +1,18 @@
 //! The unfinalized blocks, their candidates, and all that was announced and approved about them.
 
-use crate::tranches::{Checkers, Progress, Quorum, Timetable};
+use crate::{
+    inclusion::{Inclusion, Ticket},
+    tranches::{Progress, Quorum, Timetable},
+};
 use baton_messages::{
     RelayBlock, UnapprovedCandidate,
     wire::{Approval, AssignmentKind},
 };
 use baton_primitives::{
-    BlockId, BlockNumber, CoreIndex, GroupIndex, Hash, ParaId, Timestamp, ValidatorIndex,
+    BlockId, BlockNumber, CoreIndex, GroupIndex, Hash, ParaId, Slot, Timestamp, ValidatorIndex,
     babe::Randomness,
     crypto::sr25519::{Signature, VrfOutput},
-    parachain::{
-        CandidateHash, CandidateReceipt, DisputeStatement, DisputeVote, Session, ValidKind,
-        assignment::{self, Tranche},
-    },
+    parachain::{CandidateHash, CandidateReceipt, DisputeStatement, DisputeVote, Session, ValidKind},
 };
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -20,10 +20,9 @@ use std::{
     time::Duration,
 };
 
-/// A candidate's approvals outlive its blocks by this many finalized blocks, for a dispute that is still going on.
+/// A candidate's approvals outlive its blocks by this many finalized blocks, for a dispute that is still going on,
+/// and for as long as it can be reported.
 const AFTERLIFE_BLOCKS: BlockNumber = 16;
-/// A block this many slots old at first sight comes from a restart or from sync, and others have likely checked it.
-const STALE_SLOTS: u32 = 2;
 
 /// A block, and a position among the candidates that it included.
 pub(crate) type Place = (Hash, usize);
@@ -50,6 +49,8 @@ pub(crate) struct Candidate {
     pub(crate) check: Check,
     pub(crate) attempts: u32,
     needed_approvals: usize,
+    /// The most that reports on any fork have demanded.
+    pub(crate) extra_approvals: usize,
     /// Each approver's signature, with the candidates that it covers.
     approvals: BTreeMap<ValidatorIndex, Arc<(Vec<CandidateHash>, Signature)>>,
     was_approved: bool,
@@ -60,6 +61,7 @@ impl Candidate {
         let validators = self.session.validator_count();
         Quorum {
             needed_approvals: self.needed_approvals,
+            extra_approvals: self.extra_approvals,
             validators,
             non_backers: validators.saturating_sub(self.session.group(self.group).len()),
             backing_threshold: self
@@ -81,30 +83,14 @@ impl Candidate {
     }
 }
 
-/// An assignment of ours that is not announced yet.
-#[derive(Clone)]
-pub(crate) struct Ticket {
-    pub(crate) tranche: Tranche,
-    pub(crate) kind: AssignmentKind,
-    pub(crate) output: Arc<VrfOutput>,
-}
-
-/// One candidate in one block.
-pub(crate) struct Inclusion {
-    pub(crate) candidate: CandidateHash,
-    pub(crate) core: CoreIndex,
-    pub(crate) group: GroupIndex,
-    pub(crate) checkers: Checkers,
-    pub(crate) ticket: Option<Ticket>,
-    approved: bool,
-    no_shows: usize,
-    review_at: Option<Timestamp>,
-}
-
 pub(crate) struct Block {
     pub(crate) id: BlockId,
     pub(crate) parent: Hash,
+    slot: Slot,
     pub(crate) story: Randomness,
+    /// Whether another block has the same story.
+    pub(crate) equivocated: bool,
+    pub(crate) records_approvals: bool,
     pub(crate) session: Arc<Session>,
     pub(crate) times: Timetable,
     pub(crate) inclusions: Vec<Inclusion>,
@@ -126,19 +112,7 @@ impl Block {
     }
 
     fn standing_of(&self, approval: &Approval) -> impl Iterator<Item = Option<bool>> {
-        approval
-            .candidates
-            .ones()
-            .map(|at| self.inclusions.get(at)?.checkers.has_approved(approval.validator))
-    }
-
-    /// When we announce `tranche` in a wave of cover. Counting from our first sight of the block gives the earlier
-    /// tranches the time to be heard.
-    fn announcement_time(&self, tranche: Tranche, wave: u32) -> Timestamp {
-        let Timetable { start, seen, slot_duration, .. } = self.times;
-        let is_stale = seen.since(start) > slot_duration * STALE_SLOTS;
-        let ready = if is_stale { seen + slot_duration } else { seen };
-        self.times.due(tranche, wave).max(ready + self.times.offset(tranche))
+        approval.candidates.ones().map(|at| self.inclusions.get(at)?.has_approved(approval.validator))
     }
 }
 
@@ -150,7 +124,7 @@ pub(crate) struct Findings {
     pub(crate) approved: Vec<ParaId>,
     pub(crate) no_shows: usize,
     /// Where our assignment must be announced now.
-    pub(crate) called: Vec<Place>,
+    pub(crate) called: Vec<(Place, AssignmentKind)>,
 }
 
 #[derive(Default)]
@@ -160,6 +134,9 @@ pub(crate) struct Ledger {
     pub(crate) unapproved: usize,
     /// Blocks that the runtime has declared approved.
     pub(crate) forced: BTreeSet<Hash>,
+    /// The first block that told each story. It outlives a discarded block, whose twin may yet come.
+    stories: BTreeMap<(Slot, Randomness), Hash>,
+    report_window_blocks: BlockNumber,
     changed: BTreeSet<Place>,
     reviews: BTreeSet<(Timestamp, Place)>,
     retired: BTreeSet<(BlockNumber, CandidateHash)>,
@@ -174,6 +151,7 @@ impl Ledger {
         now: Timestamp,
     ) {
         let (id, session) = (block.id, &block.context.own_session);
+        self.report_window_blocks = block.context.extra_checking.report_window_blocks;
         let mut inclusions = Vec::new();
         for (position, placed) in block.context.included.iter().enumerate() {
             let (hash, core, group) = (placed.receipt.hash(), placed.core, placed.group);
@@ -187,6 +165,7 @@ impl Ledger {
                 check: Check::Unwanted,
                 attempts: 0,
                 needed_approvals: session.info.needed_approvals as usize,
+                extra_approvals: 0,
                 approvals: BTreeMap::new(),
                 was_approved: false,
             });
@@ -197,16 +176,7 @@ impl Ledger {
             }
             candidate.places.push((id.hash, position));
             self.changed.insert((id.hash, position));
-            inclusions.push(Inclusion {
-                candidate: hash,
-                core,
-                group,
-                checkers: Checkers::default(),
-                ticket: None,
-                approved: false,
-                no_shows: 0,
-                review_at: None,
-            });
+            inclusions.push(Inclusion::new(hash, core, group));
         }
         let times = Timetable {
             start: block.slot.start(slot_duration),
@@ -219,6 +189,9 @@ impl Ledger {
         let block = Block {
             id,
             parent: block.header.parent_hash,
+            slot: block.slot,
+            equivocated: false,
+            records_approvals: block.context.extra_checking.records_approvals,
             story: block.story.unwrap_or(id.hash.0),
             session: session.clone(),
             times,
@@ -246,8 +219,15 @@ impl Ledger {
         Some(block)
     }
 
+    /// No block of the finalized block's slot, or of an earlier one, can become final any more.
+    pub(crate) fn forget_stories(&mut self, finalized: &Hash) {
+        let Some(block) = self.blocks.get(finalized) else { return };
+        self.stories.extract_if(..=(block.slot, [u8::MAX; 32]), |_, _| true).for_each(drop);
+    }
+
     pub(crate) fn prune(&mut self, finalized: BlockNumber) {
-        let horizon = (finalized.saturating_sub(AFTERLIFE_BLOCKS), CandidateHash::default());
+        let afterlife = AFTERLIFE_BLOCKS.max(self.report_window_blocks);
+        let horizon = (finalized.saturating_sub(afterlife), CandidateHash::default());
         for (_, hash) in self.retired.extract_if(..horizon, |_| true) {
             if self.candidates.get(&hash).is_some_and(|candidate| candidate.places.is_empty()) {
                 self.candidates.remove(&hash);
@@ -266,9 +246,12 @@ impl Ledger {
             Some(UnapprovedCandidate {
                 candidate: inclusion.candidate,
                 para: candidate.receipt.descriptor.para_id,
-                approvals: inclusion.checkers.approvals(),
-                needed: candidate.needed_approvals.min(candidate.quorum().non_backers),
-                silent: inclusion.checkers.silent(),
+                approvals: inclusion.approvals(),
+                needed: candidate
+                    .needed_approvals
+                    .saturating_add(candidate.extra_approvals)
+                    .min(candidate.quorum().non_backers),
+                silent: inclusion.silent(),
             })
         };
         inclusions.filter(|inclusion| !inclusion.approved).filter_map(describe).collect()
@@ -284,18 +267,12 @@ impl Ledger {
         now: Timestamp,
     ) -> Vec<CandidateHash> {
         let Some(block) = self.blocks.get_mut(&hash) else { return Vec::new() };
-        let info = &block.session.info;
-        let (tranche, cores) = match kind {
-            AssignmentKind::Modulo => (0, assignment::sampled_cores(output, info)),
-            AssignmentKind::Delay(core) => (assignment::delay_tranche(output, info), [core].into()),
-            _ => return Vec::new(),
-        };
+        let (tranche, cores) = kind.assigns(output, &block.session.info);
         block.certificates.insert((validator, kind));
         let mut assigned = Vec::new();
         for (position, inclusion) in block.inclusions.iter_mut().enumerate() {
             if cores.contains(&inclusion.core) && !block.session.group(inclusion.group).contains(&validator) {
-                inclusion.checkers.assign(validator, tranche, now);
-                inclusion.ticket.take_if(|_| block.us == Some(validator));
+                inclusion.assign(validator, kind, tranche, block.us == Some(validator), now);
                 self.changed.insert((hash, position));
                 assigned.push(inclusion.candidate);
             }
@@ -312,7 +289,7 @@ impl Ledger {
         let signed = Arc::new((named, approval.signature));
         for position in approval.candidates.ones() {
             let Some(inclusion) = block.inclusions.get_mut(position) else { continue };
-            inclusion.checkers.approve(approval.validator);
+            inclusion.approve(approval.validator);
             self.changed.insert((approval.block, position));
             if let Some(candidate) = self.candidates.get_mut(&inclusion.candidate) {
                 candidate.approvals.entry(approval.validator).or_insert_with(|| signed.clone());
@@ -324,15 +301,46 @@ impl Ledger {
         true
     }
 
-    pub(crate) fn give_tickets(&mut self, hash: Hash, tickets: Vec<Option<Ticket>>) {
-        let Some(block) = self.blocks.get_mut(&hash) else { return };
-        for (position, (inclusion, ticket)) in block.inclusions.iter_mut().zip(tickets).enumerate() {
-            if !inclusion.approved && block.us.is_some_and(|us| inclusion.checkers.has_approved(us).is_none())
-            {
-                inclusion.ticket = ticket;
-                self.changed.insert((hash, position));
-            }
+    pub(crate) fn give_tickets(&mut self, hash: Hash, tickets: Vec<Vec<Ticket>>) {
+        let Some(Block { us: Some(us), inclusions, .. }) = self.blocks.get_mut(&hash) else { return };
+        for (position, (inclusion, tickets)) in inclusions.iter_mut().zip(tickets).enumerate() {
+            tickets.into_iter().for_each(|ticket| inclusion.give_ticket(*us, ticket));
+            self.changed.insert((hash, position));
         }
+    }
+
+    /// Notes a block's story. If another block has told it, both get a second draw; returns those for which that is new.
+    pub(crate) fn note_story(&mut self, block: &RelayBlock, now: Timestamp) -> Vec<Hash> {
+        let Some(story) = block.story else { return Vec::new() };
+        let first = *self.stories.entry((block.slot, story)).or_insert(block.id.hash);
+        let mut redrawn = Vec::new();
+        for hash in [first, block.id.hash].into_iter().filter(|_| first != block.id.hash) {
+            let Some(twin) = self.blocks.get_mut(&hash).filter(|twin| !twin.equivocated) else { continue };
+            twin.equivocated = true;
+            (0..twin.inclusions.len()).for_each(|position| self.reopen((hash, position), now));
+            redrawn.push(hash);
+        }
+        redrawn
+    }
+
+    /// Raises the approvals that a candidate needs, on every fork. Returns whether the demand is news.
+    pub(crate) fn demand(&mut self, hash: CandidateHash, extra_approvals: usize, now: Timestamp) -> bool {
+        let known = self.candidates.get_mut(&hash);
+        let Some(candidate) = known.filter(|it| it.extra_approvals < extra_approvals) else { return false };
+        candidate.extra_approvals = extra_approvals;
+        candidate.places.clone().into_iter().for_each(|place| self.reopen(place, now));
+        true
+    }
+
+    fn reopen(&mut self, place: Place, now: Timestamp) {
+        let Some(block) = self.blocks.get_mut(&place.0) else { return };
+        let Some(inclusion) = block.inclusions.get_mut(place.1) else { return };
+        inclusion.reopened = Some(now);
+        if std::mem::take(&mut inclusion.approved) {
+            block.unapproved += 1;
+            self.unapproved += 1;
+        }
+        self.changed.insert(place);
     }
 
     /// Looks at `place` again at `time`, if not sooner.
@@ -376,23 +384,15 @@ impl Ledger {
         let inclusion = block.inclusions.get(place.1).filter(|inclusion| !inclusion.approved)?;
         let candidate = self.candidates.get_mut(&inclusion.candidate)?;
         let quorum = candidate.quorum();
-        let mut result = inclusion.checkers.assess(&quorum, &block.times, now);
-        if let Some(ticket) = inclusion.ticket.as_ref().filter(|_| result.progress != Progress::Approved) {
-            // Checkers of our own or a later tranche do not excuse us: those might all be an attacker's.
-            let before_us = inclusion.checkers.take_tranches(ticket.tranche, &quorum, &block.times, now);
-            if let Progress::Lacking { wave } = before_us.progress
-                && result.has_come(block.announcement_time(ticket.tranche, wave), now)
-            {
-                findings.called.push(place);
-            }
-        }
+        let (result, called) = inclusion.assess(&quorum, &block.times, block.equivocated, now);
+        findings.called.extend(called.into_iter().map(|kind| (place, kind)));
         let inclusion = block.inclusions.get_mut(place.1)?;
         findings.no_shows += result.no_shows.saturating_sub(inclusion.no_shows);
         inclusion.no_shows = inclusion.no_shows.max(result.no_shows);
         if result.progress != Progress::Approved {
             return result.review_at;
         }
-        (inclusion.approved, inclusion.ticket) = (true, None);
+        inclusion.approved = true;
         block.unapproved -= 1;
         self.unapproved -= 1;
         findings.block_approved |= block.unapproved == 0;

@@ -6,14 +6,19 @@
 //! *no-show*, perhaps because an attacker has silenced it, and a whole further tranche takes its place. So an attack on
 //! the checkers brings more checkers. A checker that finds the candidate invalid raises a dispute instead.
 //!
+//! Two things call for more checkers, even for a candidate that was approved: reports on chain, and a second block
+//! with the same story. The `inclusion` module has both rules.
+//!
 //! Our own announcements and approvals are stored, and sent again after a restart. Those of others come back by
 //! gossip. A node without keys counts and relays them all the same.
 
 mod actor;
 mod checking;
 mod duties;
+mod inclusion;
 mod ledger;
 mod metrics;
+mod recording;
 #[cfg(test)]
 mod tests;
 mod tranches;

@@ -8,6 +8,7 @@ pub(crate) struct Metrics {
     pub(crate) no_shows: IntCounter,
     pub(crate) approved: IntCounterVec,
     pub(crate) duties: IntCounter,
+    pub(crate) escalations: IntCounterVec,
     pub(crate) unapproved: IntGauge,
     pub(crate) blocks: IntGauge,
 }
@@ -34,6 +35,11 @@ impl Metrics {
                 &["para"],
             ),
             duties: registry.counter("baton_approval_duties_total", "Candidates that we undertook to check"),
+            escalations: registry.counters(
+                "baton_approval_escalations_total",
+                "Calls for extra checkers: for each reported candidate, and for each equivocated block",
+                &["cause"],
+            ),
             unapproved: registry.gauge(
                 "baton_approval_unapproved_candidates",
                 "Candidates that await approval, once for each block",

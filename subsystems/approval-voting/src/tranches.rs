@@ -11,7 +11,7 @@ use std::{collections::BTreeMap, time::Duration};
 pub(crate) struct Timetable {
     /// The start of the block's slot.
     pub(crate) start: Timestamp,
-    /// When this run of the node first saw the block.
+    /// When this run of the node first saw the block, or last found that it needs more checkers.
     pub(crate) seen: Timestamp,
     pub(crate) slot_duration: Duration,
     pub(crate) no_show: Duration,
@@ -34,6 +34,8 @@ impl Timetable {
 #[derive(Clone, Copy)]
 pub(crate) struct Quorum {
     pub(crate) needed_approvals: usize,
+    /// What reports demand, on top of all the checkers in the tranches that hold the needed ones.
+    pub(crate) extra_approvals: usize,
     pub(crate) validators: usize,
     pub(crate) non_backers: usize,
     pub(crate) backing_threshold: usize,
@@ -99,10 +101,6 @@ impl Checkers {
         Some(self.tranches.get(self.tranche_of.get(&validator)?)?.get(&validator)?.approved)
     }
 
-    pub(crate) fn approvals(&self) -> usize {
-        self.approvals
-    }
-
     /// Those that have announced an assignment and not approved.
     pub(crate) fn silent(&self) -> Vec<ValidatorIndex> {
         self.tranche_of.keys().copied().filter(|checker| self.has_approved(*checker) == Some(false)).collect()
@@ -118,8 +116,8 @@ impl Checkers {
         }
     }
 
-    /// Takes whole tranches until they hold the needed checkers, then one more for each no-show among those, and so
-    /// on. Only tranches before `end` are taken.
+    /// Takes whole tranches until they hold the needed checkers, then until they hold the extra ones, then one more for
+    /// each no-show among those, and so on. Only tranches before `end` are taken.
     pub(crate) fn take_tranches(
         &self,
         end: Tranche,
@@ -129,7 +127,7 @@ impl Checkers {
     ) -> Assessment {
         let mut result = Assessment { progress: Progress::Approved, no_shows: 0, review_at: None };
         let mut missing = quorum.needed_approvals.min(quorum.non_backers);
-        let (mut wave, mut uncovered) = (0, 0);
+        let (mut wave, mut uncovered, mut taken, mut extra) = (0, 0, 0, quorum.extra_approvals);
         for (&tranche, members) in self.tranches.range(..end) {
             if missing == 0 || !result.has_come(times.due(tranche, wave), now) {
                 break;
@@ -143,6 +141,10 @@ impl Checkers {
                 }
             }
             missing = missing.saturating_sub(if wave == 0 { members.len() } else { 1 });
+            taken += members.len();
+            if missing == 0 {
+                missing = std::mem::take(&mut extra).min(quorum.non_backers.saturating_sub(taken));
+            }
             if missing == 0 && uncovered > 0 {
                 missing = std::mem::take(&mut uncovered);
                 wave += 1;
@@ -155,8 +157,8 @@ impl Checkers {
     }
 
     pub(crate) fn assess(&self, quorum: &Quorum, times: &Timetable, now: Timestamp) -> Assessment {
-        // More than a third include an honest checker.
-        if 3 * self.approvals > quorum.validators {
+        // More than a third include an honest checker. A report gets the checks that it paid for all the same.
+        if 3 * self.approvals > quorum.validators && quorum.extra_approvals == 0 {
             return Assessment { progress: Progress::Approved, no_shows: 0, review_at: None };
         }
         let mut result = self.take_tranches(Tranche::MAX, quorum, times, now);
@@ -172,7 +174,7 @@ impl Checkers {
     }
 
     /// The time after which no further approval can be expected.
-    fn last_hope(&self, wave: u32, quorum: &Quorum, times: &Timetable) -> Timestamp {
+    pub(crate) fn last_hope(&self, wave: u32, quorum: &Quorum, times: &Timetable) -> Timestamp {
         let silent = self.tranches.iter().flat_map(|(&tranche, members)| {
             members.values().filter(|it| !it.approved).map(move |it| it.heard.max(times.due(tranche, 0)))
         });

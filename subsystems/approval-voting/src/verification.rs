@@ -6,9 +6,8 @@ use baton_messages::{
     wire::{ApprovalGossip, AssignmentKind},
 };
 use baton_primitives::{
-    babe::Randomness,
     crypto::sr25519::{self, BatchableVrf, Claim, Public, Transcript, VrfOutput},
-    parachain::{MAX_COALESCED_APPROVALS, approval_payload, assignment},
+    parachain::{MAX_COALESCED_APPROVALS, approval_payload},
 };
 
 /// The cryptography that a message stands on.
@@ -22,14 +21,6 @@ pub(crate) enum Proven {
     Signature,
 }
 
-pub(crate) fn vrf_input(story: &Randomness, kind: AssignmentKind) -> Option<Transcript> {
-    match kind {
-        AssignmentKind::Modulo => Some(assignment::modulo_input(story)),
-        AssignmentKind::Delay(core) => Some(assignment::delay_input(story, core)),
-        _ => None,
-    }
-}
-
 /// What must be verified of a message about `block`; `None` if we know what it says.
 pub(crate) fn screen(block: &Block, message: &ApprovalGossip) -> Result<Option<Proof>, PeerFault> {
     let info = &block.session.info;
@@ -37,12 +28,12 @@ pub(crate) fn screen(block: &Block, message: &ApprovalGossip) -> Result<Option<P
     match message {
         ApprovalGossip::Assignment(it) if !block.certificates.contains(&(it.validator, it.kind)) => {
             let key = *info.assignment_keys.get(it.validator.get()).ok_or(outsider)?;
-            if let AssignmentKind::Delay(core) = it.kind
+            if let AssignmentKind::Delay(core) | AssignmentKind::Equivocation(core) = it.kind
                 && !block.inclusions.iter().any(|inclusion| inclusion.core == core)
             {
                 return Err(PeerFault::malicious("assignment_without_candidate"));
             }
-            Ok(vrf_input(&block.story, it.kind).map(|input| Proof::Vrf(Box::new((key, input, it.vrf)))))
+            Ok(Some(Proof::Vrf(Box::new((key, it.kind.input(&block.story, &block.id.hash), it.vrf)))))
         }
         ApprovalGossip::Approval(it) => {
             let public = *info.validators.get(it.validator.get()).ok_or(outsider)?;

@@ -142,6 +142,16 @@ impl Handler<RuntimeApiMessage> for RuntimeApi {
                     calls.runtime.pvf_check_transaction(&mut calls.state(&at)?, &statement, &signature)
                 });
             }
+            RuntimeApiMessage::CandidateReport { at, report, reporter, reply } => {
+                self.answer(reply, ctx, move |calls| {
+                    calls.runtime.report_transaction(&mut calls.state(&at)?, &report, &reporter)
+                });
+            }
+            RuntimeApiMessage::Attestation { at, attestation, reply } => {
+                self.answer(reply, ctx, move |calls| {
+                    calls.runtime.attestation_transaction(&mut calls.state(&at)?, &attestation)
+                });
+            }
             _ => {}
         }
     }

@@ -95,6 +95,7 @@ impl Calls {
             own_session,
             cores: cores.collect(),
             votes: runtime.on_chain_votes(state)?.unwrap_or_default(),
+            extra_checking: runtime.extra_checking(state)?,
             disabled: runtime.disabled_validators(state)?,
             ..BlockContext::default()
         };

@@ -5,6 +5,7 @@
 
 mod approvals;
 mod disputes;
+mod extra_checkers;
 mod faults;
 mod offences;
 mod recovery;

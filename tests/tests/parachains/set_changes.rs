@@ -4,7 +4,11 @@ use crate::support::*;
 use baton::{
     Changes, Parachain, Verdict,
     messages::{NetworkMessage, PoolMessage, SyncMessage, wire::Gossip},
-    primitives::{Extrinsic, Hash, ParaId, crypto::development_uri, parachain::ValidationCode},
+    primitives::{
+        Extrinsic, Hash, ParaId,
+        crypto::{Keystore, development_uri},
+        parachain::ValidationCode,
+    },
     runtime::{AccountId, Call, Nonce, SessionKeys, query},
     sample_parachain::{genesis_head, validation_code},
     sim::{self, Network, Role, Scenario},
@@ -27,11 +31,13 @@ async fn submit(network: &Network, signer: usize, calls: impl IntoIterator<Item 
 }
 
 async fn stand_for_election(network: &Network, validator: usize) {
-    let keys = SessionKeys::from_uri(&development_uri(validator).parse().unwrap()).unwrap();
+    let uri = development_uri(validator).parse().unwrap();
+    let (keys, keystore) = (SessionKeys::from_uri(&uri).unwrap(), Keystore::with_session_keys(&uri).unwrap());
+    let proof = Box::new(keys.prove(&keystore, &key(validator).public().into()).unwrap());
     submit(
         network,
         validator,
-        [Call::Bond { amount: 2_000_000 }, Call::SetSessionKeys { keys }, Call::Validate],
+        [Call::Bond { amount: 2_000_000 }, Call::SetSessionKeys { keys, proof }, Call::Validate],
     )
     .await;
 }

@@ -5,15 +5,16 @@ use crate::{
         Failure,
         input::{hex_argument, read_file, scale_argument},
     },
-    rpc::{Client, NodeSummary},
+    rpc::{Client, Hex, NodeSummary},
 };
 use baton_primitives::{
-    BlockNumber, ParaId,
+    BlockNumber, ParaId, SessionIndex,
     crypto::sr25519::Pair,
-    parachain::{HeadData, ValidationCode},
+    parachain::{CandidateHash, CandidateReport, Complaint, HeadData, ValidationCode},
 };
-use baton_runtime::{AccountId, Balance, Call, HostConfiguration};
+use baton_runtime::{AccountId, Balance, Call, HostConfiguration, SessionKeys};
 use clap::Subcommand;
+use parity_scale_codec::Encode;
 use serde_json::{Map, Value, json};
 use std::path::{Path, PathBuf};
 
@@ -36,11 +37,24 @@ pub(super) enum Command {
     SetKeys {
         /// The answer of author_rotateKeys, as hex or @file; without it, the node at --url makes new keys
         keys: Option<String>,
+        /// The keys' proof for the signer, from `baton key generate --account`; without it, the node at --url makes one
+        #[arg(long, value_name = "HEX", requires = "keys")]
+        proof: Option<String>,
     },
     /// Stand for election
     Validate,
     /// Stop standing for election
     Chill,
+    /// Stake the signer's whole bond on a complaint about a candidate, which then needs further approvals
+    Report {
+        #[arg(value_enum, ignore_case = true)]
+        complaint: ComplaintName,
+        /// The candidate's hash
+        candidate: CandidateHash,
+        /// The session of the block that included it
+        #[arg(long, value_name = "INDEX")]
+        session: u32,
+    },
     /// Governance: add a parachain
     RegisterPara {
         id: u32,
@@ -88,6 +102,14 @@ pub(super) enum Command {
     ForceApprove { up_to: BlockNumber },
 }
 
+#[derive(Clone, Copy, clap::ValueEnum)]
+pub(super) enum ComplaintName {
+    /// Executing it does not give its commitments
+    Invalid,
+    /// Its data cannot be recovered
+    Unavailable,
+}
+
 fn account(text: &str) -> Result<AccountId, String> {
     if text.starts_with("//") {
         return text
@@ -119,21 +141,35 @@ fn changed(mut fields: Map<String, Value>, settings: &[String]) -> Result<HostCo
 }
 
 impl Command {
-    pub(super) async fn build(self, node: &Client) -> Result<Call, Failure> {
+    pub(super) async fn build(self, node: &Client, signer: AccountId) -> Result<Call, Failure> {
         Ok(match self {
             Self::Transfer { to, amount } => Call::Transfer { to, amount },
             Self::Bond { amount } => Call::Bond { amount },
             Self::Unbond { amount } => Call::Unbond { amount },
             Self::Withdraw => Call::Withdraw,
-            Self::SetKeys { keys } => {
+            Self::SetKeys { keys, proof } => {
                 let keys = match keys {
                     Some(keys) => keys,
                     None => node.call("author_rotateKeys", json!([])).await?,
                 };
-                Call::SetSessionKeys { keys: scale_argument("the session keys", &keys)? }
+                let keys: SessionKeys = scale_argument("the session keys", &keys)?;
+                let proof = match proof {
+                    Some(proof) => proof,
+                    None => node.call("author_proveSessionKeys", json!([Hex(keys.encode()), signer])).await?,
+                };
+                Call::SetSessionKeys { keys, proof: scale_argument("--proof", &proof)? }
             }
             Self::Validate => Call::Validate,
             Self::Chill => Call::Chill,
+            Self::Report { complaint, candidate, session } => {
+                let complaint = match complaint {
+                    ComplaintName::Invalid => Complaint::Invalid,
+                    ComplaintName::Unavailable => Complaint::Unavailable,
+                };
+                Call::Report {
+                    report: CandidateReport { session: SessionIndex(session), candidate, complaint },
+                }
+            }
             Self::RegisterPara { id, code, head } => {
                 Call::RegisterPara { id: ParaId(id), code: code_in(&code)?, head: head_in(&head)? }
             }

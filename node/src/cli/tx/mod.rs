@@ -68,14 +68,14 @@ impl Args {
         let (node, account) = (Client::new(&self.url, CALL_TIMEOUT), AccountId::from(signer.public()));
         // A node on a Wasm runtime refuses this, and says why.
         let _: Account = node.call("baton_account", json!([account])).await?;
-        let call = self.call.build(&node).await?;
+        let call = self.call.build(&node, account).await?;
         let genesis: Hash = node.call("chain_getBlockHash", json!([0])).await?;
         let nonce = match self.nonce {
             Some(nonce) => nonce,
             None => node.call("system_accountNextIndex", json!([account])).await?,
         };
         let mut fields = json!({ "signer": account, "nonce": nonce });
-        if let Call::SetSessionKeys { keys } = &call {
+        if let Call::SetSessionKeys { keys, .. } = &call {
             fields["keys"] = json!(Hex(keys.encode()));
         }
         let transaction = Hex(call.sign(signer, nonce, genesis).encode());

@@ -10,11 +10,11 @@ use baton_primitives::{
 use baton_store::Disk;
 use std::{sync::Arc, time::Duration};
 
-const SLOT: Duration = Duration::from_millis(1200);
+pub(super) const SLOT: Duration = Duration::from_millis(1200);
 const MOMENT: Duration = Duration::from_millis(5);
 const STORY: [u8; 32] = [7; 32];
 const BACKER: u32 = 0;
-const US: u32 = 9;
+pub(super) const US: u32 = 9;
 
 fn uri(validator: u32) -> SecretUri {
     format!("0x{validator:064x}").parse().unwrap()
@@ -25,7 +25,7 @@ fn pair(validator: u32) -> Pair {
 }
 
 /// Ten validators and two cores. With two samples everyone is in tranche 0, and with none the delay decides.
-fn session(samples: u32) -> Arc<Session> {
+pub(super) fn session(samples: u32) -> Arc<Session> {
     let keys: Vec<_> = (0..10).map(|validator| pair(validator).public()).collect();
     let info = SessionInfo {
         validators: keys.clone(),
@@ -41,7 +41,7 @@ fn session(samples: u32) -> Arc<Session> {
     Arc::new(Session { info, backing_thresholds: vec![2, 2], ..Session::default() })
 }
 
-fn block(number: u32, fork: u8, cores: u32, session: &Arc<Session>) -> RelayBlock {
+pub(super) fn block(number: u32, fork: u8, cores: u32, session: &Arc<Session>) -> RelayBlock {
     let included = (0..cores).map(|core| {
         let descriptor = CandidateDescriptor { para_id: ParaId(core), ..Default::default() };
         let receipt = CandidateReceipt { descriptor, commitments_hash: Hash::of_encoded(&number) };
@@ -51,7 +51,7 @@ fn block(number: u32, fork: u8, cores: u32, session: &Arc<Session>) -> RelayBloc
         id: BlockId { hash: Hash::of_encoded(&(number, fork)), number },
         header: Header { parent_hash: Hash::of_encoded(&(number - 1, fork)), number, ..Header::default() },
         slot: Slot::at(VirtualTime::DEFAULT_START, SLOT),
-        story: Some(STORY),
+        story: Some(if (number, fork) == (1, 0) { STORY } else { Hash::of_encoded(&(number, fork)).0 }),
         context: BlockContext {
             own_session: session.clone(),
             included: included.collect(),
@@ -60,9 +60,9 @@ fn block(number: u32, fork: u8, cores: u32, session: &Arc<Session>) -> RelayBloc
     }
 }
 
-fn assignment(block: &RelayBlock, validator: u32, kind: AssignmentKind) -> ApprovalGossip {
+pub(super) fn assignment(block: &RelayBlock, validator: u32, kind: AssignmentKind) -> ApprovalGossip {
     let pair = pair(validator);
-    let vrf = pair.prove_batchable_vrf(&pair.vrf(crate::verification::vrf_input(&STORY, kind).unwrap()));
+    let vrf = pair.prove_batchable_vrf(&pair.vrf(kind.input(&block.story.unwrap(), &block.id.hash)));
     ApprovalGossip::Assignment(Assignment {
         block: block.id.hash,
         validator: ValidatorIndex(validator),
@@ -72,7 +72,7 @@ fn assignment(block: &RelayBlock, validator: u32, kind: AssignmentKind) -> Appro
 }
 
 /// An approval of a block's only candidate.
-fn approval(block: &RelayBlock, validator: u32, signer: u32) -> ApprovalGossip {
+pub(super) fn approval(block: &RelayBlock, validator: u32, signer: u32) -> ApprovalGossip {
     let payload = approval_payload(&[block.context.included[0].receipt.hash()], Default::default());
     let (candidates, signature) = ([true].into_iter().collect(), pair(signer).sign(&payload));
     ApprovalGossip::Approval(Approval {
@@ -98,10 +98,10 @@ fn data() -> Recovered {
     Recovered::Data(AvailableData { pov: Pov::default(), validation_data })
 }
 
-struct Node(Harness);
+pub(super) struct Node(pub(super) Harness);
 
 impl Node {
-    fn start(validator: Option<u32>, disk: &Disk) -> Self {
+    pub(super) fn start(validator: Option<u32>, disk: &Disk) -> Self {
         let mut edges = Edges::in_memory();
         edges.disk = disk.clone();
         edges.keystore =
@@ -113,6 +113,8 @@ impl Node {
                 validation: wiring.sender(),
                 disputes: wiring.sender(),
                 grandpa: wiring.sender(),
+                runtime: wiring.sender(),
+                pool: wiring.sender(),
             };
             ApprovalVoting::new(SLOT, buses, wiring.edges())
         }))
@@ -128,12 +130,12 @@ impl Node {
         self.0.signal(Signal::ActiveLeaves(Arc::new(update)));
     }
 
-    async fn import(&self, block: &RelayBlock) {
+    pub(super) async fn import(&self, block: &RelayBlock) {
         self.signal(block);
         self.0.advance(MOMENT).await;
     }
 
-    async fn finalize(&self, newly_final: Vec<BlockId>) {
+    pub(super) async fn finalize(&self, newly_final: Vec<BlockId>) {
         let update = Finalized {
             block: *newly_final.last().unwrap(),
             newly_final,
@@ -144,14 +146,14 @@ impl Node {
         self.0.advance(MOMENT).await;
     }
 
-    async fn hear(&self, messages: impl IntoIterator<Item = ApprovalGossip>) {
+    pub(super) async fn hear(&self, messages: impl IntoIterator<Item = ApprovalGossip>) {
         let received = messages.into_iter().map(|message| Received { peer: PeerId::default(), message });
         self.0.send(ApprovalMessage::Gossip(received.collect()));
         self.0.advance(MOMENT).await;
     }
 
     /// What was published, and the faults that were reported, since the last call.
-    fn output(&self) -> (Vec<ApprovalGossip>, Vec<&'static str>) {
+    pub(super) fn output(&self) -> (Vec<ApprovalGossip>, Vec<&'static str>) {
         let (mut published, mut faults) = (Vec::new(), Vec::new());
         for message in self.0.sent() {
             match message {
@@ -175,7 +177,7 @@ impl Node {
         self.0.advance(MOMENT).await;
     }
 
-    async fn check(&self, validity: Validity) {
+    pub(super) async fn check(&self, validity: Validity) {
         self.recover(data()).await;
         let pick = |message| {
             if let ValidationMessage::Validate { reply, .. } = message { Some(reply) } else { None }
@@ -184,7 +186,7 @@ impl Node {
         self.0.advance(MOMENT).await;
     }
 
-    async fn approved(&self, chain: &[BlockId]) -> usize {
+    pub(super) async fn approved(&self, chain: &[BlockId]) -> usize {
         self.0
             .sender()
             .ask(SLOT, |reply| ApprovalMessage::ApprovedPrefix { chain: chain.into(), reply })

@@ -12,7 +12,13 @@ const TIMES: Timetable = Timetable {
 };
 
 fn quorum(validators: usize, needed_approvals: usize) -> Quorum {
-    Quorum { needed_approvals, validators, non_backers: validators - 2, backing_threshold: 2 }
+    Quorum {
+        needed_approvals,
+        extra_approvals: 0,
+        validators,
+        non_backers: validators - 2,
+        backing_threshold: 2,
+    }
 }
 
 /// Checkers heard at time zero, each with its tranche and whether it has approved.
@@ -107,4 +113,26 @@ fn a_validator_with_two_assignments_counts_once_in_the_earlier() {
     checkers.assign(ValidatorIndex(0), 0, Timestamp(0));
     assert_eq!(approved_at(&checkers, quorum(100, 1), TIMES), Some(0));
     assert_eq!(approved_at(&checkers, quorum(100, 2), TIMES), None);
+}
+
+#[test]
+fn extra_approvals_come_on_top_of_a_surplus_and_of_a_third() {
+    let reported = Quorum { extra_approvals: 2, ..quorum(10, 2) };
+    let mut all = vec![(0, true); 4];
+    assert_eq!(approved_at(&checkers(&all), quorum(10, 2), TIMES), Some(0));
+    all.push((1, true));
+    assert_eq!(
+        checkers(&all).assess(&reported, &TIMES, Timestamp(500)).progress,
+        Progress::Lacking { wave: 0 }
+    );
+    all.push((2, true));
+    assert_eq!(approved_at(&checkers(&all), reported, TIMES), Some(200));
+}
+
+#[test]
+fn reports_hold_a_candidate_only_until_every_tranche_was_called_again() {
+    let reported = Quorum { extra_approvals: 100, ..quorum(10, 2) };
+    let since_report = Timetable { seen: Timestamp(60_000), ..TIMES };
+    assert_eq!(approved_at(&checkers(&[(0, true); 5]), reported, since_report), Some(60_000 + 400 + 3600));
+    assert_eq!(approved_at(&checkers(&[(0, true); 8]), reported, since_report), Some(60_000));
 }

@@ -1,0 +1,94 @@
+//! Equivocations and reports, which reopen approved candidates.
+
+use super::actor::{Node, SLOT, US, approval, assignment, block, session};
+use baton_messages::{DisputeMessage, RelayBlock, Validity, wire::*};
+use baton_orchestrator::Harness;
+use baton_primitives::CoreIndex;
+use baton_store::Disk;
+
+const SECOND_DRAW: AssignmentKind = AssignmentKind::Equivocation(CoreIndex(0));
+
+/// Imports a block whose candidate two validators approve, which is enough.
+async fn approved_block(node: &Node) -> RelayBlock {
+    let (block, kind) = (block(1, 0, 1, &session(2)), AssignmentKind::Modulo);
+    node.import(&block).await;
+    node.hear([4, 5].into_iter().flat_map(|it| [assignment(&block, it, kind), approval(&block, it, it)]))
+        .await;
+    node.0.advance(SLOT).await;
+    assert_eq!(node.approved(&[block.id]).await, 1);
+    node.output();
+    block
+}
+
+fn twin_of(first: &RelayBlock) -> RelayBlock {
+    RelayBlock { story: first.story, ..block(1, 1, 0, &first.context.own_session) }
+}
+
+fn reporting(first: &RelayBlock) -> RelayBlock {
+    let mut child = block(2, 0, 0, &first.context.own_session);
+    child.context.extra_checking.demands = vec![(first.context.included[0].receipt.hash(), 1)];
+    child
+}
+
+#[test]
+fn equivocation_needs_checkers_from_a_vrf_over_the_block_hash() {
+    Harness::run(async {
+        let node = Node::start(None, &Disk::in_memory());
+        let first = approved_block(&node).await;
+        let twin = twin_of(&first);
+        node.import(&twin).await;
+        assert_eq!(node.approved(&[first.id]).await, 0);
+
+        let ApprovalGossip::Assignment(for_twin) = assignment(&twin, 6, SECOND_DRAW) else { unreachable!() };
+        node.hear([ApprovalGossip::Assignment(Assignment { block: first.id.hash, ..for_twin })]).await;
+        assert_eq!(node.output().1, ["bad_assignment_vrf"]);
+
+        // Validator 4 has approved already, and need not again.
+        node.hear([assignment(&first, 4, SECOND_DRAW), assignment(&first, 6, SECOND_DRAW)]).await;
+        assert_eq!(node.approved(&[first.id]).await, 0);
+        node.hear([approval(&first, 6, 6)]).await;
+        assert_eq!(node.approved(&[first.id]).await, 1);
+    });
+}
+
+#[test]
+fn equivocation_that_others_have_not_seen_holds_us_up_for_a_bounded_time() {
+    Harness::run(async {
+        let node = Node::start(None, &Disk::in_memory());
+        let first = approved_block(&node).await;
+        node.import(&twin_of(&first)).await;
+        node.0.advance(SLOT * 3).await;
+        assert_eq!(node.approved(&[first.id]).await, 0);
+        node.0.advance(SLOT).await;
+        assert_eq!(node.approved(&[first.id]).await, 1);
+    });
+}
+
+#[test]
+fn report_that_comes_after_finality_is_checked_all_the_same() {
+    Harness::run(async {
+        let node = Node::start(Some(US), &Disk::in_memory());
+        let first = block(1, 0, 1, &session(0));
+        node.import(&first).await;
+        node.finalize(vec![first.id]).await;
+        node.import(&reporting(&first)).await;
+        assert_eq!(node.output().0, []);
+        node.check(Validity::Invalid("forged".into())).await;
+        assert!(matches!(node.0.sent().as_slice(), [DisputeMessage::FoundInvalid { .. }]));
+    });
+}
+
+#[test]
+fn report_reopens_the_candidate_on_every_fork() {
+    Harness::run(async {
+        let node = Node::start(None, &Disk::in_memory());
+        let first = approved_block(&node).await;
+        node.import(&reporting(&first)).await;
+        let fork = block(1, 1, 1, &session(2));
+        node.import(&fork).await;
+        let kind = AssignmentKind::Modulo;
+        node.hear([4, 5].into_iter().flat_map(|it| [assignment(&fork, it, kind), approval(&fork, it, it)]))
+            .await;
+        assert_eq!((node.approved(&[first.id]).await, node.approved(&[fork.id]).await), (0, 0));
+    });
+}
