@@ -125,9 +125,11 @@ fn full_disk_leaves_a_truncated_database() {
         let database = base_path.path().join("chains/dev/db");
         let cut = fs::File::options().write(true).open(database.join("sled").join(file)).unwrap();
         cut.set_len(cut.metadata().unwrap().len() * kept_percent / 100).unwrap();
-        let node = start_alone(base_path.path()).unwrap_or_else(|error| {
-            let advice = format!("delete {}", database.display());
-            assert!(error.to_string().contains(&advice), "{error}");
+        let opened = start_alone(base_path.path());
+        assert!(opened.iter().all(|node| finalized(node) >= 5), "finalized blocks were lost in silence");
+        let node = opened.unwrap_or_else(|error| {
+            assert!(error.to_string().contains(database.to_str().unwrap()), "{error}");
+            assert!(error.to_string().contains("baton purge-chain"), "{error}");
             assert!(error.to_string().contains("signing record"), "{error}");
             refused += 1;
             fs::remove_dir_all(&database).unwrap();

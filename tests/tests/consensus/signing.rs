@@ -8,8 +8,8 @@ use baton::{
 };
 use std::collections::BTreeSet;
 
-/// More than a slot takes: a block, a flush, two votes, a round and a finalization.
-pub(crate) const WRITES_PER_SLOT: u64 = 9;
+/// More than a slot takes: a block, a flush, two votes, a round, a finalization and its flush.
+pub(crate) const WRITES_PER_SLOT: u64 = 10;
 
 /// With node 3 down no round ends without node 0, so it comes back to the round that it crashed in.
 fn crash_at_each_write(fault: DiskFault) {
