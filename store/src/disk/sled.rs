@@ -38,18 +38,33 @@ impl SledDatabase {
     pub fn open(path: &Path) -> Result<Self, DiskError> {
         fs::create_dir_all(path)?;
         check_room(path)?;
+        remove_half_written(path)?;
         let config = sled::Config::new().path(path).cache_capacity(CACHE_BYTES).mode(sled::Mode::LowSpace);
-        Ok(Self {
-            db: unless_panicking(|| config.open())?,
-            path: path.into(),
-            synced_pages: Mutex::default(),
-        })
+        let db = unless_panicking(|| config.open())?;
+        // Opening has renamed a snapshot into place, and the log that came before it may now be overwritten.
+        for written in [&path.join("conf"), path] {
+            File::open(written)?.sync_all()?;
+        }
+        Ok(Self { db, path: path.into(), synced_pages: Mutex::default() })
     }
 
     /// Reads every entry, which verifies sled's checksums, and returns how many there are.
     pub fn verify(&self) -> Result<usize, DiskError> {
         unless_panicking(|| self.db.iter().try_fold(0, |count, entry| entry.map(|_| count + 1)))
     }
+}
+
+/// Removes the files that sled was writing when a kill cut its start short. It would take them for whole ones and
+/// refuse to open: a snapshot, which it makes again from the last one and the log, and a new database's settings.
+fn remove_half_written(path: &Path) -> Result<(), DiskError> {
+    let is_new = !path.join("db").try_exists()?;
+    for entry in fs::read_dir(path)? {
+        let file = entry?.path();
+        if file.extension().is_some_and(|it| it == "generating") || (is_new && file.ends_with("conf")) {
+            fs::remove_file(file)?;
+        }
+    }
+    Ok(())
 }
 
 /// sled meets some kinds of damage with a panic.

@@ -63,11 +63,30 @@ fn sled_keeps_tables_apart_and_has_them_after_reopening() {
     assert!(SledDatabase::open(folder.path()).is_err(), "it is locked while open");
     drop(db);
 
-    // sled's own threads may hold the lock a moment longer.
-    let mut attempts = (0..1000).inspect(|_| std::thread::sleep(Duration::from_millis(10)));
-    let db = attempts.find_map(|_| SledDatabase::open(folder.path()).ok()).unwrap();
+    let db = reopen(folder.path());
     assert_eq!(SHORT.starting_with(&db, &1u8).unwrap(), [((1, 1), large), ((1, 2), vec![2])]);
     assert_eq!((SHORT.all(&db).unwrap().len(), LONGER.all(&db).unwrap()), (3, vec![(1, 9)]));
     let misread = Table::<u8, u64>::new("test/longer").get(&db, &1);
     assert!(matches!(misread, Err(DiskError::Corrupt(reason)) if reason.contains("test/longer")));
+}
+
+/// sled's own threads may hold the lock a moment longer than its handle lives.
+fn reopen(path: &std::path::Path) -> SledDatabase {
+    let mut attempts = (0..1000).inspect(|_| std::thread::sleep(Duration::from_millis(10)));
+    attempts.find_map(|_| SledDatabase::open(path).ok()).unwrap()
+}
+
+#[test]
+fn sled_opens_after_a_kill_that_left_half_a_snapshot_or_half_its_settings() {
+    let folder = tempfile::tempdir().unwrap();
+    let settings = "segment_size: 524288\nuse_compression: false\nversion: 0.34\n";
+    std::fs::write(folder.path().join("conf"), settings).unwrap();
+    let db = SledDatabase::open(folder.path()).unwrap();
+    db.write(Batch([(vec![1], Some(vec![2].into()))].into())).unwrap();
+    db.flush().unwrap();
+    drop(db);
+    for half in [&[][..], &[7; 40]] {
+        std::fs::write(folder.path().join("snap.00000000000FFFFF.generating"), half).unwrap();
+        assert_eq!(reopen(folder.path()).get(&[1]).unwrap().unwrap(), [2].as_slice());
+    }
 }
