@@ -2,7 +2,7 @@
 
 use super::{
     WARM_UP_BLOCKS,
-    meter::{Costs, thread_time},
+    meter::{Costs, process_time},
     script::{Act, Script, US},
     subject::Run,
 };
@@ -15,10 +15,11 @@ use baton_primitives::{
 };
 use std::{hint::black_box, time::Duration};
 
+/// The node has stopped by now, and Wasm runs on a thread of its own.
 fn time<T>(work: impl FnOnce() -> T) -> Duration {
-    let started = thread_time();
+    let started = process_time();
     black_box(work());
-    thread_time() - started
+    process_time() - started
 }
 
 /// Summed over the measured blocks.

@@ -13,11 +13,20 @@ const WORKERS: &str = "validation workers";
 pub(super) type Costs = BTreeMap<String, Duration>;
 
 /// The CPU time that this thread has used.
-#[expect(unsafe_code, reason = "std has no clock for a thread's CPU time")]
-pub(super) fn thread_time() -> Duration {
+fn thread_time() -> Duration {
+    cpu_time(libc::CLOCK_THREAD_CPUTIME_ID)
+}
+
+/// The CPU time that all threads have used, those that have ended included.
+pub(super) fn process_time() -> Duration {
+    cpu_time(libc::CLOCK_PROCESS_CPUTIME_ID)
+}
+
+#[expect(unsafe_code, reason = "std has no clock for CPU time")]
+fn cpu_time(clock: libc::clockid_t) -> Duration {
     let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
     // SAFETY: `time` is a valid place for the call to write to.
-    unsafe { libc::clock_gettime(libc::CLOCK_THREAD_CPUTIME_ID, &raw mut time) };
+    unsafe { libc::clock_gettime(clock, &raw mut time) };
     Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
 }
 

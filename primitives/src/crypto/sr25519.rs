@@ -6,6 +6,7 @@
 use super::SecretUri;
 use crate::hash::fixed_bytes;
 use parity_scale_codec::{Decode, Encode};
+use parking_lot::Mutex;
 use rand::SeedableRng;
 use rand_chacha::ChaCha8Rng;
 use schnorrkel::{
@@ -14,10 +15,13 @@ use schnorrkel::{
     derive::{ChainCode, Derivation},
     signing_context, vrf,
 };
+use std::collections::BTreeMap;
 
 pub use merlin::Transcript;
 
 const CONTEXT: &[u8] = b"substrate";
+/// Two keys for each validator of the largest set, in two sessions. Decompressing one is a sixth of a batched check.
+const MAX_REMEMBERED_KEYS: usize = 4096;
 
 fixed_bytes!(Public, 32);
 fixed_bytes!(Signature, 64);
@@ -57,6 +61,21 @@ impl VrfOutput {
 impl Public {
     fn point(&self) -> Option<PublicKey> {
         PublicKey::from_bytes(&self.0).ok()
+    }
+
+    /// The same as [`Self::point`], for keys that come again and again, as those of validators do.
+    fn remembered_point(&self) -> Option<PublicKey> {
+        static POINTS: Mutex<BTreeMap<Public, PublicKey>> = Mutex::new(BTreeMap::new());
+        if let Some(point) = POINTS.lock().get(self) {
+            return Some(*point);
+        }
+        let point = self.point()?;
+        let mut points = POINTS.lock();
+        if points.len() >= MAX_REMEMBERED_KEYS {
+            points.clear();
+        }
+        points.insert(*self, point);
+        Some(point)
     }
 
     pub fn verify(&self, message: &[u8], signature: &Signature) -> bool {
@@ -144,7 +163,7 @@ pub fn verify_all(claims: &[Claim]) -> bool {
     if let [claim] = claims {
         return claim.public.verify(&claim.message, &claim.signature);
     }
-    let keys: Option<Vec<_>> = claims.iter().map(|claim| claim.public.point()).collect();
+    let keys: Option<Vec<_>> = claims.iter().map(|claim| claim.public.remembered_point()).collect();
     let signatures: Option<Vec<_>> =
         claims.iter().map(|claim| schnorrkel::Signature::from_bytes(&claim.signature.0).ok()).collect();
     let context = signing_context(CONTEXT);
@@ -165,7 +184,7 @@ pub fn verify_each_vrf(claims: Vec<(Public, Transcript, BatchableVrf)>) -> Vec<O
     let parsed: Vec<_> = claims
         .into_iter()
         .map(|(public, input, signature)| {
-            let key = public.point()?;
+            let key = public.remembered_point()?;
             let output = vrf::VRFPreOut(signature.pre_output).attach_input_hash(&key, input).ok()?;
             Some((key, output, vrf::VRFProofBatchable::from_bytes(&signature.proof).ok()?))
         })

@@ -31,7 +31,7 @@ pub fn empty_root() -> Hash {
 
 /// The half-bytes of `key`, high half first.
 pub fn nibbles(key: &[u8]) -> Vec<u8> {
-    key.iter().flat_map(|byte| [byte >> 4, byte & 0xf]).collect()
+    key.iter().map(|byte| [byte >> 4, byte & 0xf]).collect::<Vec<_>>().into_flattened()
 }
 
 /// The root of `entries`, in any order; of two with one key the later counts.

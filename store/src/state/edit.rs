@@ -25,7 +25,7 @@ struct Open {
 }
 
 enum Subtree {
-    Untouched(Link),
+    Closed(Link),
     Open(Box<Open>),
 }
 
@@ -46,7 +46,7 @@ impl Editor<'_> {
         if entries.is_empty() {
             return Ok(root);
         }
-        let tree = (root != trie::empty_root()).then_some(Subtree::Untouched(Link::Hashed(root)));
+        let tree = (root != trie::empty_root()).then_some(Subtree::Closed(Link::Hashed(root)));
         Ok(match self.update(tree, &entries, 0)? {
             Some(node) => {
                 let encoded = self.encode(*node);
@@ -59,10 +59,10 @@ impl Editor<'_> {
     fn open(&mut self, tree: Subtree) -> Result<Box<Open>, StateError> {
         let encoded = match tree {
             Subtree::Open(node) => return Ok(node),
-            Subtree::Untouched(Link::Inline(encoded)) => encoded,
-            Subtree::Untouched(Link::Hashed(hash)) => {
+            Subtree::Closed(Link::Inline(encoded)) => encoded,
+            Subtree::Closed(Link::Hashed(hash)) => {
                 self.changes.remove(hash);
-                self.store.node(&hash)?
+                self.store.outgoing_node(&hash)?
             }
         };
         let node = decode(&encoded)?;
@@ -71,7 +71,7 @@ impl Editor<'_> {
             Value::Hashed(hash) => Link::Hashed(hash),
         });
         let children = node.children.map(|child| {
-            Some(Subtree::Untouched(match child? {
+            Some(Subtree::Closed(match child? {
                 Child::Inline(node) => Link::Inline(encoded.slice_ref(node)),
                 Child::Hashed(hash) => Link::Hashed(hash),
             }))
@@ -110,8 +110,14 @@ impl Editor<'_> {
             });
         }
         for group in below.chunk_by(|a, b| a.0[end] == b.0[end]) {
-            let child = &mut node.children[usize::from(group[0].0[end])];
-            *child = self.update(child.take(), group, end + 1)?.map(Subtree::Open);
+            let nibble = usize::from(group[0].0[end]);
+            let child = self.update(node.children[nibble].take(), group, end + 1)?;
+            // A child with a sibling that stays cannot be merged into its parent. Closing it now, while it is in the
+            // processor's cache, leaves only one path open at a time.
+            let is_settled = node.value.is_some() || node.children[..nibble].iter().any(Option::is_some);
+            node.children[nibble] = child.map(|child| {
+                if is_settled { Subtree::Closed(self.close(*child)) } else { Subtree::Open(child) }
+            });
         }
         self.collapse(node)
     }
@@ -128,14 +134,18 @@ impl Editor<'_> {
         Ok(Some(child))
     }
 
+    fn close(&mut self, node: Open) -> Link {
+        match self.encode(node) {
+            short if short.len() < 32 => Link::Inline(short),
+            long => Link::Hashed(self.changes.add(long)),
+        }
+    }
+
     fn encode(&mut self, node: Open) -> Bytes {
         let links = node.children.map(|child| {
             Some(match child? {
-                Subtree::Untouched(link) => link,
-                Subtree::Open(child) => match self.encode(*child) {
-                    short if short.len() < 32 => Link::Inline(short),
-                    long => Link::Hashed(self.changes.add(long)),
-                },
+                Subtree::Closed(link) => link,
+                Subtree::Open(child) => self.close(*child),
             })
         });
         let children = links.each_ref().map(|link| match link.as_ref()? {

@@ -84,6 +84,10 @@ impl Cache {
             .or_else(|| self.old.remove(hash).inspect(|node| self.insert(*hash, node.clone())))
     }
 
+    fn peek(&self, hash: &Hash) -> Option<Bytes> {
+        self.young.get(hash).or_else(|| self.old.get(hash)).cloned()
+    }
+
     fn insert(&mut self, hash: Hash, node: Bytes) {
         self.young_bytes += node.len() + size_of::<(Hash, Bytes)>();
         self.young.insert(hash, node);
@@ -121,14 +125,22 @@ impl StateStore {
         if let Some(node) = self.cache.lock().get(hash) {
             return Ok(node);
         }
+        self.stored_node(hash).inspect(|node| self.cache.lock().insert(*hash, node.clone()))
+    }
+
+    /// A node that is about to be replaced, and so must not push others out of the cache.
+    fn outgoing_node(&self, hash: &Hash) -> Result<Bytes, StateError> {
+        let cached = self.cache.lock().peek(hash);
+        cached.map_or_else(|| self.stored_node(hash), Ok)
+    }
+
+    fn stored_node(&self, hash: &Hash) -> Result<Bytes, StateError> {
         let node = match NODES.get(&*self.disk.db, hash) {
             Ok(Some(StoredNode { bytes: None, .. })) => self.disk.blobs.get(&blob_name(hash)),
             stored => stored.map(|stored| stored?.bytes),
         };
         let node = node.map_err(|error| StateError(error.to_string()))?;
-        let node = node.ok_or_else(|| StateError(format!("trie node {hash} is pruned or missing")))?;
-        self.cache.lock().insert(*hash, node.clone());
-        Ok(node)
+        node.ok_or_else(|| StateError(format!("trie node {hash} is pruned or missing")))
     }
 }
 

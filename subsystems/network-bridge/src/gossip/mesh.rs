@@ -25,6 +25,8 @@ pub(super) struct Mesh {
     pub(super) grid: Grid,
     pub(super) peers: BTreeMap<PeerId, Peer>,
     pub(super) partners: Vec<PeerId>,
+    /// Whether we feed any peer, or any feeds us.
+    pub(super) has_feeds: bool,
     pub(super) footing: Footing,
     /// Peers that have a batch due.
     pub(super) due: BTreeSet<PeerId>,
@@ -38,6 +40,7 @@ impl Mesh {
             grid: Grid::default(),
             peers: BTreeMap::new(),
             partners: Vec::new(),
+            has_feeds: false,
             footing: Footing::Outside,
             due: BTreeSet::new(),
             is_stale: false,
@@ -80,6 +83,7 @@ impl Mesh {
             (peer.ours, peer.is_partner) = (ours, is_partner);
             self.partners.extend(is_partner.then_some(*id));
         }
+        self.has_feeds = self.peers.values().any(|peer| peer.ours.wants_feed || peer.theirs.wants_feed);
     }
 
     fn choose_feeders(&self, now: Tick) -> Vec<PeerId> {

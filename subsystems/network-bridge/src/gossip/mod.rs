@@ -170,6 +170,10 @@ impl<R: Rng> Gossiper<R> {
 
     /// Sends `message` wherever its duty takes it and the duty already `done` did not.
     fn push(mesh: &mut Mesh, topic: &Topic, message: &Stored, done: Option<Duty>) {
+        // In a large grid, most messages have made their last hop.
+        if message.duty == Duty::default() && !mesh.has_feeds {
+            return;
+        }
         let footing = mesh.footing;
         mesh.for_partners(|id, peer| {
             let hop = peer.hop(id, message, message.duty, footing).filter(|hop| {
