@@ -1,13 +1,16 @@
 use crate::{seed, table::row};
 use baton_primitives::{
-    Hash,
+    Bytes, Hash,
     state::{State, Trie},
     trie::{self, Layout},
 };
-use baton_store::{Batch, Disk, StateStore};
+use baton_store::{Batch, Database, Disk, DiskError, MemoryFiles, StateStore};
 use sp_core::{Blake2Hasher, storage::StateVersion};
 use sp_state_machine::{Backend, InMemoryBackend};
-use std::collections::BTreeMap;
+use std::{
+    collections::{BTreeMap, HashMap},
+    sync::{Arc, RwLock},
+};
 
 const KEYS: usize = 1_000_000;
 const CHANGES: usize = 10_000;
@@ -16,9 +19,32 @@ const VALUE_BYTES: usize = 80;
 
 pub(crate) type Entries = BTreeMap<Vec<u8>, Vec<u8>>;
 
-/// The same state in each side's store, with the database in memory.
+/// A hash map, as the peer's database is, so that only the tries differ.
+#[derive(Default)]
+struct Unordered(RwLock<HashMap<Vec<u8>, Option<Bytes>>>);
+
+impl Database for Unordered {
+    fn get(&self, key: &[u8]) -> Result<Option<Bytes>, DiskError> {
+        Ok(self.0.read().unwrap().get(key).cloned().flatten())
+    }
+
+    fn scan(&self, _: &[u8]) -> Result<Vec<(Bytes, Bytes)>, DiskError> {
+        Err(DiskError::Io("a hash map has no order".into()))
+    }
+
+    fn write(&self, batch: Batch) -> Result<(), DiskError> {
+        self.0.write().unwrap().extend(batch.0);
+        Ok(())
+    }
+
+    fn flush(&self) -> Result<(), DiskError> {
+        Ok(())
+    }
+}
+
+/// The same state in each side's store.
 pub(crate) fn stores(entries: Entries, layout: Layout) -> (StateStore, Hash, InMemoryBackend<Blake2Hasher>) {
-    let ours = StateStore::new(&Disk::in_memory());
+    let ours = StateStore::new(&Disk::new(Arc::new(Unordered::default()), Arc::new(MemoryFiles::default())));
     let mut state = ours.at(trie::empty_root());
     entries.iter().for_each(|(key, value)| state.set(Trie::Main, key, Some(value.clone().into())));
     let root = state.root(Trie::Main, layout).unwrap();

@@ -6,7 +6,7 @@ use parity_scale_codec::{Encode, Output};
 macro_rules! fixed_bytes {
     ($(#[$doc:meta])* $name:ident, $len:expr) => {
         $(#[$doc])*
-        #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+        #[derive(Clone, Copy, PartialEq, Eq, Hash)]
         #[derive(
             parity_scale_codec::Encode, parity_scale_codec::Decode, parity_scale_codec::DecodeWithMemTracking,
         )]
@@ -15,6 +15,22 @@ macro_rules! fixed_bytes {
         impl Default for $name {
             fn default() -> Self {
                 Self([0; $len])
+            }
+        }
+
+        /// The order of the bytes. The first eight nearly always decide it, which spares maps a call to `memcmp`.
+        impl Ord for $name {
+            #[inline]
+            fn cmp(&self, other: &Self) -> std::cmp::Ordering {
+                let first = |it: &Self| it.0.first_chunk().copied().map(u64::from_be_bytes);
+                first(self).cmp(&first(other)).then_with(|| self.0.cmp(&other.0))
+            }
+        }
+
+        impl PartialOrd for $name {
+            #[inline]
+            fn partial_cmp(&self, other: &Self) -> Option<std::cmp::Ordering> {
+                Some(self.cmp(other))
             }
         }
 
@@ -109,4 +125,18 @@ pub fn twox_128(bytes: &[u8]) -> [u8; 16] {
     out[..8].copy_from_slice(&twox_64(bytes));
     out[8..].copy_from_slice(&twox_hash::XxHash64::oneshot(1, bytes).to_le_bytes());
     out
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Hash;
+
+    #[test]
+    fn hashes_sort_as_their_bytes_do() {
+        let with_byte_at = |position: usize| Hash(std::array::from_fn(|at| u8::from(at == position)));
+        let hashes = [0, 1, 7, 8, 31].map(with_byte_at);
+        for (a, b) in hashes.iter().flat_map(|a| hashes.iter().map(move |b| (a, b))) {
+            assert_eq!(a.cmp(b), a.0.cmp(&b.0));
+        }
+    }
 }
