@@ -17,8 +17,12 @@ const SECONDS_BUCKETS: [f64; 10] = [0.0001, 0.0005, 0.002, 0.01, 0.05, 0.2, 0.5,
 #[derive(Clone, Default)]
 pub struct Metrics {
     registry: Registry,
-    known: Arc<Mutex<BTreeMap<&'static str, Box<dyn Any + Send>>>>,
+    known: Arc<Mutex<BTreeMap<&'static str, Box<dyn Known>>>>,
 }
+
+trait Known: Collector + Any {}
+
+impl<M: Collector + Any> Known for M {}
 
 impl Metrics {
     fn get<M>(&self, name: &'static str, new: impl FnOnce() -> prometheus::Result<M>) -> M
@@ -31,7 +35,7 @@ impl Metrics {
             self.registry.register(Box::new(metric.clone())).expect("each name is registered once");
             Box::new(metric)
         });
-        metric.downcast_ref::<M>().expect("each metric has one type").clone()
+        (&**metric as &dyn Any).downcast_ref::<M>().expect("each metric has one type").clone()
     }
 
     pub fn counter(&self, name: &'static str, help: &str) -> IntCounter {
@@ -82,17 +86,19 @@ impl Metrics {
             .fold(0.0, |sum, (_, value)| sum + value)
     }
 
-    /// The labels and value of each counter or gauge called `name`.
+    /// The labels and value of each counter or gauge called `name`, in the order of the labels.
     pub fn series(&self, name: &str) -> Vec<(BTreeMap<String, String>, f64)> {
-        let families = self.registry.gather();
-        let series =
-            families.iter().filter(|family| family.name() == name).flat_map(|family| family.get_metric());
-        series
+        let families = self.known.lock().get(name).map(|metric| metric.collect()).unwrap_or_default();
+        let mut series: Vec<_> = families
+            .iter()
+            .flat_map(|family| family.get_metric())
             .map(|metric| {
                 let labels =
                     metric.get_label().iter().map(|label| (label.name().into(), label.value().into()));
                 (labels.collect(), metric.get_counter().get_value() + metric.get_gauge().get_value())
             })
-            .collect()
+            .collect();
+        series.sort_by(|a: &(BTreeMap<_, _>, f64), b| a.0.cmp(&b.0));
+        series
     }
 }
