@@ -5,15 +5,16 @@ use crate::{
     buffers::{Buffer, Pool},
     code::Shape,
     matrix,
-    merkle::ChunkTrie,
+    merkle::{ChunkTrie, chunk_hashing},
     polkadot, verify_chunk,
 };
 use baton_primitives::{
     ChunkIndex, Hash,
     parachain::{AvailableData, ErasureChunk},
 };
+use blake2b_simd::{State, many::update_many};
 use bytes::Bytes;
-use parity_scale_codec::{Encode, decode_from_bytes};
+use parity_scale_codec::{Compact, Encode, decode_from_bytes};
 use std::{collections::BTreeMap, fmt, sync::Arc};
 
 /// Encodes and recovers under one code. Clones share their codecs and work buffers.
@@ -48,26 +49,53 @@ impl Coder {
 
     /// Encodes `data` as it is, padded with zeros. The chunks do not record its length.
     pub fn encode_bytes(&self, validators: usize, data: &[u8]) -> Result<Encoded> {
-        let shape = self.code.shape(validators)?;
-        if data.is_empty() {
-            return Err(Error::NoData);
+        self.encode_parts(self.code.shape(validators)?, &[data])
+    }
+
+    /// Encodes a candidate's data.
+    pub fn encode(&self, validators: usize, data: &AvailableData) -> Result<Encoded> {
+        with_encoding(data, |parts| self.encode_parts(self.code.shape(validators)?, parts))
+    }
+
+    /// The root that [`Self::encode`] gives, in less time and memory.
+    pub fn root(&self, validators: usize, data: &AvailableData) -> Result<Hash> {
+        with_encoding(data, |parts| self.root_of_parts(self.code.shape(validators)?, parts))
+    }
+
+    fn chunk_len(&self, shape: Shape, parts: &[&[u8]]) -> Result<usize> {
+        match parts.iter().map(|part| part.len()).sum() {
+            0usize => Err(Error::NoData),
+            len => Ok(len.div_ceil(shape.needed).next_multiple_of(self.code.symbol_bytes())),
         }
-        let chunk_len = data.len().div_ceil(shape.needed).next_multiple_of(self.code.symbol_bytes());
+    }
+
+    fn encode_parts(&self, shape: Shape, parts: &[&[u8]]) -> Result<Encoded> {
+        let chunk_len = self.chunk_len(shape, parts)?;
         let mut chunks = self.buffers.take(chunk_len * shape.total);
         match self.code {
-            Code::Polkadot => polkadot::encode(shape, data, &mut chunks.bytes, &self.buffers),
-            Code::Matrix => self.codecs.encode(shape, data, &mut chunks.bytes),
+            Code::Polkadot => {
+                polkadot::encode(shape, parts, chunk_len, &self.buffers, |first, start, rows| {
+                    for (chunk, row) in chunks.bytes[first * chunk_len..].chunks_mut(chunk_len).zip(rows) {
+                        chunk[start..][..row.len()].copy_from_slice(row);
+                    }
+                })
+            }
+            Code::Matrix => self.codecs.encode(shape, parts, &mut chunks.bytes),
         }
         let trie = ChunkTrie::new(chunks.bytes.chunks(chunk_len));
         Ok(Encoded { bytes: chunks.freeze(), chunk_len, trie })
     }
 
-    /// Encodes a candidate's data.
-    pub fn encode(&self, validators: usize, data: &AvailableData) -> Result<Encoded> {
-        let mut scale = self.buffers.take(data.encoded_size());
-        scale.bytes.clear();
-        data.encode_to(&mut scale.bytes);
-        self.encode_bytes(validators, &scale.bytes)
+    /// Hashes each stretch of the chunks while it is in the processor's cache, and keeps none.
+    fn root_of_parts(&self, shape: Shape, parts: &[&[u8]]) -> Result<Hash> {
+        if self.code != Code::Polkadot || shape.needed < blake2b_simd::many::MAX_DEGREE {
+            return Ok(self.encode_parts(shape, parts)?.root());
+        }
+        let mut hashers = vec![chunk_hashing().to_state(); shape.total];
+        polkadot::encode(shape, parts, self.chunk_len(shape, parts)?, &self.buffers, |first, _, rows| {
+            update_many(hashers[first..].iter_mut().zip(rows));
+        });
+        Ok(ChunkTrie::of_hashes(hashers.iter().map(State::finalize)).root())
     }
 
     /// Undoes [`Self::encode_bytes`], padding included. It reads no proofs, so a damaged chunk goes unnoticed.
@@ -103,8 +131,8 @@ impl Coder {
         let padded = self.decode(shape, chosen).ok()?.freeze();
         // The value is flat and its byte strings become slices of the input, so decoding allocates nothing.
         let data: AvailableData = decode_from_bytes(padded.clone()).ok()?;
-        let encoded = self.encode_bytes(shape.total, padded.get(..data.encoded_size())?).ok()?;
-        (encoded.root() == root).then_some(data)
+        let found = self.root_of_parts(shape, &[padded.get(..data.encoded_size())?]).ok()?;
+        (found == root).then_some(data)
     }
 
     fn decode(&self, shape: Shape, chosen: &[&ErasureChunk]) -> Result<Buffer> {
@@ -120,6 +148,12 @@ impl Coder {
         }
         Ok(data)
     }
+}
+
+/// Calls `work` with the SCALE encoding of `data` in parts, which spares a copy of the PoV.
+fn with_encoding<T>(data: &AvailableData, work: impl FnOnce(&[&[u8]]) -> T) -> T {
+    let AvailableData { pov, validation_data } = data;
+    work(&[&Compact(pov.0.len() as u64).encode(), &pov.0, &validation_data.encode()])
 }
 
 /// The k chunks with the lowest indexes, in order: they leave the least to compute.

@@ -34,10 +34,14 @@ impl Codecs {
     }
 
     /// Fills `chunks`, which holds all chunks end to end.
-    pub(crate) fn encode(&self, shape: Shape, data: &[u8], chunks: &mut [u8]) {
+    pub(crate) fn encode(&self, shape: Shape, parts: &[&[u8]], chunks: &mut [u8]) {
         let chunk_len = chunks.len() / shape.total;
-        chunks[..data.len()].copy_from_slice(data);
-        chunks[data.len()..chunk_len * shape.needed].fill(0);
+        let mut filled = 0;
+        for part in parts {
+            chunks[filled..][..part.len()].copy_from_slice(part);
+            filled += part.len();
+        }
+        chunks[filled..chunk_len * shape.needed].fill(0);
         if shape.total == shape.needed {
             return;
         }

@@ -19,6 +19,12 @@ fn key(index: ChunkIndex) -> Key {
     )
 }
 
+pub(crate) fn chunk_hashing() -> blake2b_simd::Params {
+    let mut params = blake2b_simd::Params::new();
+    params.hash_length(size_of::<Hash>());
+    params
+}
+
 struct Entry {
     key: Key,
     index: ChunkIndex,
@@ -42,14 +48,17 @@ pub(crate) struct ChunkTrie {
 impl ChunkTrie {
     /// Commits to one chunk or more.
     pub(crate) fn new<'a>(chunks: impl Iterator<Item = &'a [u8]>) -> Self {
-        let mut params = blake2b_simd::Params::new();
-        params.hash_length(32);
-        let mut jobs: Vec<_> = chunks.map(|chunk| HashManyJob::new(&params, chunk)).collect();
+        let mut jobs: Vec<_> = chunks.map(|chunk| HashManyJob::new(&chunk_hashing(), chunk)).collect();
         hash_many(&mut jobs);
+        Self::of_hashes(jobs.iter().map(HashManyJob::to_hash))
+    }
+
+    /// The same, from the chunks' hashes under [`chunk_hashing`].
+    pub(crate) fn of_hashes(hashes: impl Iterator<Item = blake2b_simd::Hash>) -> Self {
         let mut entries: Vec<_> = (0..)
             .map(ChunkIndex)
-            .zip(&jobs)
-            .map(|(index, job)| Entry { key: key(index), index, hash: job.to_hash() })
+            .zip(hashes)
+            .map(|(index, hash)| Entry { key: key(index), index, hash })
             .collect();
         entries.sort_unstable_by_key(|entry| entry.key);
         let mut trie = Self { root: Hash::default(), nodes: Vec::new(), leaves: vec![0; entries.len()] };

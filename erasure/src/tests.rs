@@ -65,6 +65,27 @@ fn a_candidates_root_matches_polkadots() {
     assert_eq!(root.to_string(), vector["erasure_root_10_validators"]);
 }
 
+#[test]
+fn the_root_alone_and_the_chunks_are_those_of_the_datas_encoding() {
+    // Around the edges of a length prefix, of a hash block and of a stripe.
+    let lengths = [0, 1, 63, 64, 470, 16_383, 16_384, 131_020, 131_068, 131_072, 262_140, 1_100_001];
+    for (code, validators) in
+        [1, 4, 10, 13, 100, 256, 1000].map(|it| (Code::Polkadot, it)).into_iter().chain([(Code::Matrix, 13)])
+    {
+        let coder = Coder::new(code);
+        for data in lengths.map(available) {
+            let root = coder.encode_bytes(validators, &data.encode()).unwrap().root();
+            let found = (coder.root(validators, &data), coder.encode(validators, &data).unwrap().root());
+            assert_eq!(
+                found,
+                (Ok(root), root),
+                "{code}, {validators} validators, {} bytes",
+                data.pov.0.len()
+            );
+        }
+    }
+}
+
 fn code_and_shuffled_set() -> impl Strategy<Value = (Code, Vec<u32>)> {
     let sizes = prop_oneof![
         (Just(Code::Polkadot), prop_oneof![1..20u32, 20..1100u32]),

@@ -5,7 +5,7 @@
 //! power of two, the elements fall into *cosets* of k, and one transform of size k goes between f's coefficients
 //! and its values on one coset.
 //!
-//! Columns are independent, so all steps are done on one [`Stripe`] of columns while it is in the cache.
+//! Columns are independent, so all steps are done on one *stripe* of columns while it is in the cache.
 
 mod decode;
 mod layout;
@@ -15,42 +15,50 @@ pub(crate) use decode::decode;
 
 use crate::{buffers::Pool, code::Shape};
 use reed_solomon_simd::engine::{DefaultEngine, Engine};
-use stripe::{Stripe, Workspace};
+use stripe::{Rows, Workspace};
 
-/// Fills `chunks`, which holds all chunks end to end.
-pub(crate) fn encode(shape: Shape, data: &[u8], chunks: &mut [u8], buffers: &Pool) {
-    let k = shape.needed;
-    let chunk_len = chunks.len() / shape.total;
-    let engine = DefaultEngine::new();
+/// Encodes the concatenation of `parts`, and hands `emit` the same stretch of up to k chunks at a time, with the
+/// index of the first of them and the stretch's offset. The stretches of each chunk come in order.
+pub(crate) fn encode(
+    shape: Shape,
+    parts: &[&[u8]],
+    chunk_len: usize,
+    buffers: &Pool,
+    mut emit: impl FnMut(usize, usize, Rows<'_>),
+) {
+    let (k, engine) = (shape.needed, DefaultEngine::new());
     let mut workspace = Workspace::new(k, chunk_len, buffers);
-    let width = workspace.width();
-    for (start, columns) in (0..).step_by(width).zip(data.chunks(width * k)) {
+    let (width, mut scratch) = (workspace.width(), Vec::new());
+    for start in (0..chunk_len).step_by(width) {
         let len = width.min(chunk_len - start);
         let (mut coefficients, mut values) = workspace.stripes(len);
-        if columns.len() == len * k {
-            coefficients.read_columns(columns);
-        } else {
-            let mut padded = columns.to_vec();
-            padded.resize(len * k, 0);
-            coefficients.read_columns(&padded);
-        }
-        let (systematic, parity) = chunks.split_at_mut(k * chunk_len);
-        for (row, chunk) in systematic.chunks_mut(chunk_len).enumerate() {
-            chunk[start..start + len].copy_from_slice(coefficients.row_bytes(row));
-        }
+        coefficients.read_columns(window(parts, start * k, len * k, &mut scratch));
+        emit(0, start, coefficients.first_rows(k));
         layout::split(coefficients.blocks());
         engine.ifft(&mut coefficients.shards(), 0, k, k, 0);
-        for (first, coset) in (k..).step_by(k).zip(parity.chunks_mut(k * chunk_len)) {
+        for first in (k..shape.total).step_by(k) {
+            let count = k.min(shape.total - first);
             values.blocks().copy_from_slice(coefficients.blocks());
-            engine.fft(&mut values.shards(), 0, k, coset.len() / chunk_len, first);
-            write_rows(&mut values, coset.chunks_mut(chunk_len).map(|chunk| &mut chunk[start..start + len]));
+            engine.fft(&mut values.shards(), 0, k, count, first);
+            (0..count).for_each(|row| layout::join(values.row(row)));
+            emit(first, start, values.first_rows(count));
         }
     }
 }
 
-fn write_rows<'a>(values: &mut Stripe<'_>, targets: impl Iterator<Item = &'a mut [u8]>) {
-    for (row, target) in targets.enumerate() {
-        layout::join(values.row(row));
-        target.copy_from_slice(values.row_bytes(row));
+/// `len` bytes from `offset` on of the concatenation of `parts`, padded with zeros. They are copied only if no one
+/// part holds them all.
+fn window<'a>(parts: &[&'a [u8]], mut offset: usize, len: usize, scratch: &'a mut Vec<u8>) -> &'a [u8] {
+    scratch.clear();
+    for part in parts {
+        let rest = part.get(offset..).unwrap_or_default();
+        offset = offset.saturating_sub(part.len());
+        if scratch.is_empty() && rest.len() >= len {
+            return &rest[..len];
+        }
+        scratch.reserve_exact(if rest.is_empty() { 0 } else { len - scratch.len() });
+        scratch.extend_from_slice(&rest[..rest.len().min(len - scratch.len())]);
     }
+    scratch.resize(len, 0);
+    scratch
 }

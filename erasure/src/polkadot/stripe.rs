@@ -4,10 +4,11 @@ use super::layout::{self, BLOCK_BYTES, Block, Matrix};
 use crate::buffers::{Buffer, Pool};
 use reed_solomon_simd::engine::ShardsRefMut;
 
-/// Two stripes fit in the L2 cache.
+/// Two such stripes fit in the L2 cache.
 const STRIPE_BYTES: usize = 128 * 1024;
-/// The engine loads its tables once for each pair of rows, which shorter rows would not repay.
-const MIN_ROW_BYTES: usize = 1024;
+/// With many rows a stripe is larger all the same. The engine loads its tables once for each pair of rows, and one
+/// block of each row is hashed at half speed, which shorter rows would not repay.
+const MIN_ROW_BYTES: usize = 4096;
 
 /// Room for two stripes.
 pub(super) struct Workspace {
@@ -46,6 +47,20 @@ pub(super) struct Stripe<'a> {
     len: usize,
 }
 
+/// The bytes of a stripe's rows.
+pub(crate) struct Rows<'a> {
+    rows: std::slice::ChunksExact<'a, Block>,
+    len: usize,
+}
+
+impl<'a> Iterator for Rows<'a> {
+    type Item = &'a [u8];
+
+    fn next(&mut self) -> Option<&'a [u8]> {
+        Some(&self.rows.next()?.as_flattened()[..self.len])
+    }
+}
+
 impl Stripe<'_> {
     pub(super) fn blocks(&mut self) -> &mut [Block] {
         self.blocks
@@ -62,6 +77,10 @@ impl Stripe<'_> {
     pub(super) fn row_bytes(&mut self, row: usize) -> &mut [u8] {
         let len = self.len;
         &mut self.row(row).as_flattened_mut()[..len]
+    }
+
+    pub(super) fn first_rows(&self, count: usize) -> Rows<'_> {
+        Rows { rows: self.blocks[..count * self.row_blocks].chunks_exact(self.row_blocks), len: self.len }
     }
 
     /// Deals the symbols of `data` out to the rows in turn.

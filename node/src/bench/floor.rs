@@ -62,9 +62,7 @@ pub(super) fn measure(script: &Script, run: &Run) -> Costs {
     for _ in 0..run.validations as usize {
         add(
             "coding and hashing",
-            time(|| {
-                (builder.chain.coder.encode(builder.keys.len(), data).map(|it| it.root()), data.pov.hash())
-            }),
+            time(|| (builder.chain.coder.root(builder.keys.len(), data), data.pov.hash())),
         );
         add("Wasm", time(|| validator.validate(&code, params.clone())));
     }

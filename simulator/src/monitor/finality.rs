@@ -91,7 +91,7 @@ impl Observations {
             relay_parent_number: data.validation_data.relay_parent_number,
             relay_parent_storage_root: data.validation_data.relay_parent_storage_root,
         };
-        let root = self.chain.coder.encode(validators, &data).map(|encoded| encoded.root());
+        let root = self.chain.coder.root(validators, &data);
         let flaw = match self.chain.validator.validate(&code, params) {
             _ if data.pov.hash() != descriptor.pov_hash => "its PoV has another hash".to_owned(),
             _ if root != Ok(descriptor.erasure_root) => "its data has another erasure root".to_owned(),

@@ -102,7 +102,7 @@ impl Recovery {
         let (coder, descriptor, validators) =
             (self.coder.clone(), self.descriptor.clone(), self.session.validator_count());
         let verdict = self.compute.run(Work::Coding, move || {
-            Some(if coder.encode(validators, &data).ok()?.root() == descriptor.erasure_root {
+            Some(if coder.root(validators, &data).ok()? == descriptor.erasure_root {
                 Ok(Recovered::Data(data))
             } else if data.pov.hash() == descriptor.pov_hash
                 && data.validation_data.hash() == descriptor.persisted_validation_data_hash

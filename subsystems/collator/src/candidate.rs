@@ -37,14 +37,14 @@ impl Builder {
             return Err(format!("the PoV has {size} bytes, and the chain allows {limit}"));
         }
         let data = AvailableData { pov, validation_data };
-        let chunks =
-            self.coder.encode(session.validator_count(), &data).map_err(|error| error.to_string())?;
+        let erasure_root =
+            self.coder.root(session.validator_count(), &data).map_err(|error| error.to_string())?;
         let descriptor = CandidateDescriptor {
             para_id: self.para,
             relay_parent: place.relay_parent,
             persisted_validation_data_hash: data.validation_data.hash(),
             pov_hash: data.pov.hash(),
-            erasure_root: chunks.root(),
+            erasure_root,
             para_head: result.head_data.hash(),
             validation_code_hash,
             ..CandidateDescriptor::default()
