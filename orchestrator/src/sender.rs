@@ -8,7 +8,7 @@ use crate::{
 use baton_messages::{
     Bus, NetworkMessage, PeerFault, PeerId, Recipient, Reply, RequestError, wire::WireRequest,
 };
-use baton_primitives::codec;
+
 use futures::future::BoxFuture;
 use std::{sync::Arc, time::Duration};
 
@@ -80,7 +80,7 @@ impl Sender<NetworkMessage> {
         let network = self.clone();
         async move {
             let (peer, bytes) = answer.await.map_err(|_| RequestError::TimedOut)??;
-            codec::decode(&bytes).map(|response| (peer, response)).map_err(|_| {
+            R::decode_response(bytes).map(|response| (peer, response)).map_err(|_| {
                 network.report(peer, PeerFault::malicious("malformed_response"));
                 RequestError::BadResponse
             })

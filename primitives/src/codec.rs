@@ -1,6 +1,7 @@
-//! The one way to decode SCALE that comes from outside.
+//! The ways to decode SCALE that comes from outside, and to encode what goes there.
 
-use parity_scale_codec::{Decode, Error, Input};
+use bytes::Bytes;
+use parity_scale_codec::{Decode, Encode, Error, Input, decode_from_bytes};
 
 const MAX_DEPTH: u32 = 32;
 /// Decoded values may take this many times the size of their encoding: a one-byte `None` or empty list can
@@ -20,12 +21,44 @@ pub enum DecodeError {
 
 /// Decodes all of `bytes`, with bounds on nesting and on the memory that the value may take.
 pub fn decode<T: Decode>(bytes: &[u8]) -> Result<T, DecodeError> {
+    match decode_prefix(bytes)? {
+        (value, used) if used == bytes.len() => Ok(value),
+        (_, used) => Err(DecodeError::Trailing(bytes.len() - used)),
+    }
+}
+
+/// As [`decode`], for a value that something may follow. Also returns how many bytes it took.
+pub fn decode_prefix<T: Decode>(bytes: &[u8]) -> Result<(T, usize), DecodeError> {
     let memory_left = bytes.len().saturating_mul(MAX_EXPANSION).saturating_add(MEMORY_ALLOWANCE_BYTES);
     let mut input = Bounded { bytes, depth: 0, memory_left };
     let value = T::decode(&mut input).map_err(DecodeError::Malformed)?;
-    match input.bytes.len() {
-        0 => Ok(value),
-        trailing => Err(DecodeError::Trailing(trailing)),
+    Ok((value, bytes.len() - input.bytes.len()))
+}
+
+/// Decodes all of `bytes` into a value whose byte strings are slices of them.
+///
+/// The type itself must bound nesting and memory: it is not recursive, and no list's item is larger than a [`Bytes`]
+/// for each byte of its encoding.
+pub fn decode_sharing<T: Decode>(bytes: Bytes) -> Result<T, DecodeError> {
+    match decode_from_bytes(bytes).map_err(DecodeError::Malformed)? {
+        (value, Rest(0)) => Ok(value),
+        (_, Rest(trailing)) => Err(DecodeError::Trailing(trailing)),
+    }
+}
+
+/// The encoding of `value` in one allocation, without spare capacity.
+pub fn to_bytes(value: &impl Encode) -> Bytes {
+    let mut encoded = Vec::with_capacity(value.encoded_size());
+    value.encode_to(&mut encoded);
+    encoded.into()
+}
+
+/// How many bytes are left.
+struct Rest(usize);
+
+impl Decode for Rest {
+    fn decode<I: Input>(input: &mut I) -> Result<Self, Error> {
+        Ok(Self(input.remaining_len()?.unwrap_or(0)))
     }
 }
 
@@ -56,5 +89,20 @@ impl Input for Bounded<'_> {
     fn on_before_alloc_mem(&mut self, size: usize) -> Result<(), Error> {
         self.memory_left = self.memory_left.checked_sub(size).ok_or("expands to too much memory")?;
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn sharing_copies_nothing_and_refuses_what_decoding_refuses() {
+        let encoded = Bytes::from((7u8, vec![1u8; 40]).encode());
+        let (_, shared): (u8, Bytes) = decode_sharing(encoded.clone()).unwrap();
+        assert_eq!(shared.as_ptr_range(), encoded[2..].as_ptr_range());
+        let longer = Bytes::from([&encoded[..], &[0; 3]].concat());
+        assert_eq!(decode_sharing::<(u8, Bytes)>(longer), Err(DecodeError::Trailing(3)));
+        assert!(matches!(decode_sharing::<(u8, Bytes)>(encoded.slice(..41)), Err(DecodeError::Malformed(_))));
     }
 }

@@ -11,7 +11,7 @@ use crate::{
     host::{self, Guest, GuestAccess, GuestFault, HostState, Span},
 };
 use baton_primitives::{
-    codec::{self, DecodeError},
+    codec,
     parachain::{ValidationCode, ValidationParams, ValidationResult},
 };
 use bytes::Bytes;
@@ -143,12 +143,8 @@ fn read_result(store: &mut Store<Call>, span: Span) -> Result<ValidationResult, 
         return Err(Invalid::Result(format!("{len} bytes are over the limit of {MAX_RESULT_BYTES}")));
     }
     let bytes = store.slice(span as u32, len).map_err(|error| Invalid::Result(one_line(error)))?;
-    let result = match codec::decode(bytes) {
-        // Polkadot ignores what follows the result.
-        Err(DecodeError::Trailing(extra)) => codec::decode(&bytes[..len - extra]),
-        result => result,
-    };
-    result.map_err(|error| Invalid::Result(one_line(error)))
+    // Polkadot ignores what follows the result.
+    codec::decode_prefix(bytes).map(|(result, _)| result).map_err(|error| Invalid::Result(one_line(error)))
 }
 
 /// Only errors known to be deterministic are invalid. Any other, a new kind included, is a local fault.

@@ -106,7 +106,7 @@ impl Topic {
 }
 
 /// The first half of the hash of an encoded gossip message: too long to find two messages that share it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Encode, Decode)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Encode, Decode)]
 pub struct MessageId(pub u128);
 
 impl MessageId {

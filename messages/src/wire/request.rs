@@ -3,6 +3,7 @@
 use super::Advertisement;
 use baton_primitives::{
     Block, BlockId, Bytes, Hash, Header, SessionIndex, ValidatorIndex,
+    codec::{self, DecodeError, decode_sharing},
     grandpa::{Justification, RoundNumber, SetId, SignedVote},
     parachain::{
         AvailableData, CandidateHash, CandidateReceipt, CommittedReceipt, DisputeVote, ErasureChunk, Pov,
@@ -13,10 +14,15 @@ use parity_scale_codec::{Decode, Encode};
 /// A request, and the response that it expects.
 pub trait WireRequest: Into<Request> {
     type Response: Encode + Decode + Send + 'static;
+
+    /// Decodes a peer's response. A PoV or a chunk stays where it was received.
+    fn decode_response(bytes: Bytes) -> Result<Self::Response, DecodeError> {
+        codec::decode(&bytes)
+    }
 }
 
 macro_rules! requests {
-    ($($variant:ident($request:ty) -> $response:ty;)*) => {
+    ($($variant:ident($request:ty) -> $response:ty $(, by $decode:ident)?;)*) => {
         #[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
         #[non_exhaustive]
         pub enum Request {
@@ -32,6 +38,10 @@ macro_rules! requests {
 
             impl WireRequest for $request {
                 type Response = $response;
+
+                $(fn decode_response(bytes: Bytes) -> Result<Self::Response, DecodeError> {
+                    $decode(bytes)
+                })?
             }
         )*
     };
@@ -41,12 +51,23 @@ requests! {
     Blocks(GetBlocks) -> Vec<JustifiedBlock>;
     Justification(GetJustification) -> Option<Justification>;
     CatchUp(GetCatchUp) -> Option<CompletedRound>;
-    Collation(GetCollation) -> Option<(CommittedReceipt, Pov)>;
-    Chunk(GetChunk) -> Option<ErasureChunk>;
-    AvailableData(GetAvailableData) -> Option<AvailableData>;
+    Collation(GetCollation) -> Option<(CommittedReceipt, Pov)>, by decode_collation;
+    Chunk(GetChunk) -> Option<ErasureChunk>, by decode_sharing;
+    AvailableData(GetAvailableData) -> Option<AvailableData>, by decode_sharing;
     Dispute(SendDispute) -> DisputeReceipt;
     WarpSteps(GetWarpSteps) -> Vec<WarpStep>;
     TrieNodes(GetTrieNodes) -> Vec<Bytes>;
+}
+
+/// The receipt is copied out, and so is a PoV that is the smaller part: a slice keeps the whole response in memory.
+fn decode_collation(bytes: Bytes) -> Result<Option<(CommittedReceipt, Pov)>, DecodeError> {
+    let (receipt, used) = codec::decode_prefix::<Option<CommittedReceipt>>(&bytes)?;
+    let rest =
+        if used < bytes.len() / 2 { bytes.slice(used..) } else { Bytes::copy_from_slice(&bytes[used..]) };
+    match receipt {
+        Some(receipt) => Ok(Some((receipt, decode_sharing(rest)?))),
+        None => decode_sharing(rest).map(|()| None),
+    }
 }
 
 /// The most blocks in one response.
@@ -145,3 +166,27 @@ pub struct WarpStep {
 /// Asks for trie nodes by hash. The response holds the first so many of them.
 #[derive(Clone, Debug, PartialEq, Eq, Encode, Decode)]
 pub struct GetTrieNodes(pub Vec<Hash>);
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use baton_primitives::parachain::HeadData;
+
+    #[test]
+    fn only_a_pov_that_is_most_of_a_response_shares_its_memory() {
+        for (head_bytes, pov_bytes, is_shared) in [(10, 10_000, true), (10_000, 10, false)] {
+            let mut receipt = CommittedReceipt::default();
+            receipt.commitments.head_data = HeadData(vec![1; head_bytes].into());
+            let sent = Some((receipt, Pov(vec![2; pov_bytes].into())));
+            let response = codec::to_bytes(&sent);
+            let received = GetCollation::decode_response(response.clone()).unwrap();
+            assert_eq!(received, sent);
+            let (receipt, pov) = received.unwrap();
+            let shared = [receipt.commitments.head_data.0, pov.0]
+                .map(|it| response.as_ptr_range().contains(&it.as_ptr()));
+            assert_eq!(shared, [false, is_shared]);
+        }
+        assert_eq!(GetCollation::decode_response(vec![0].into()), Ok(None));
+        assert_eq!(GetCollation::decode_response(vec![0, 0].into()), Err(DecodeError::Trailing(1)));
+    }
+}

@@ -3,8 +3,8 @@
 use crate::validation::Limits;
 use baton_primitives::parachain::{CodeHash, ValidationCode, ValidationParams};
 use bytes::Bytes;
-use parity_scale_codec::{Decode, Encode};
-use std::io::{self, Read, Write};
+use parity_scale_codec::{Decode, Encode, Output};
+use std::io::{self, BufWriter, Read, Write};
 
 /// The program on disk may have been replaced since the node started.
 pub(super) const VERSION: &str = concat!("baton-executor ", env!("CARGO_PKG_VERSION"));
@@ -26,9 +26,26 @@ pub(in crate::validation) enum Request {
 
 pub(in crate::validation) fn send(stream: &mut impl Write, message: &impl Encode) -> io::Result<()> {
     let len = u32::try_from(message.encoded_size()).map_err(io::Error::other)?;
-    let mut frame = Vec::with_capacity(size_of::<u32>() + len as usize);
-    (len, message).encode_to(&mut frame);
-    stream.write_all(&frame)
+    let mut output = Streaming { stream: BufWriter::new(stream), outcome: Ok(()) };
+    (len, message).encode_to(&mut output);
+    let flushed = output.outcome.and_then(|()| output.stream.flush());
+    // Dropped whole, the writer would try again with what it still holds.
+    drop(output.stream.into_parts());
+    flushed
+}
+
+/// Passes a PoV on without copying it. The codec's own output for writers panics on an error.
+struct Streaming<W> {
+    stream: W,
+    outcome: io::Result<()>,
+}
+
+impl<W: Write> Output for Streaming<W> {
+    fn write(&mut self, bytes: &[u8]) {
+        if self.outcome.is_ok() {
+            self.outcome = self.stream.write_all(bytes);
+        }
+    }
 }
 
 pub(in crate::validation) fn receive(stream: &mut impl Read, max_bytes: usize) -> io::Result<Vec<u8>> {
@@ -38,7 +55,7 @@ pub(in crate::validation) fn receive(stream: &mut impl Read, max_bytes: usize) -
     if len > max_bytes {
         return Err(io::Error::other(format!("a message of {len} bytes is over the limit of {max_bytes}")));
     }
-    let mut message = vec![0; len];
-    stream.read_exact(&mut message)?;
-    Ok(message)
+    let mut message = Vec::with_capacity(len);
+    let read = stream.take(len as u64).read_to_end(&mut message)?;
+    if read == len { Ok(message) } else { Err(io::ErrorKind::UnexpectedEof.into()) }
 }

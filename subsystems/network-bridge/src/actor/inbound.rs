@@ -4,7 +4,7 @@ use super::NetworkBridge;
 use crate::reputation::BAN;
 use baton_messages::{
     PeerFault, PeerId, Severity, SyncMessage,
-    wire::{Discovery, Notice, Request, protocol},
+    wire::{Discovery, GossipItem, Notice, Request, protocol},
 };
 use baton_orchestrator::Delivery;
 use baton_primitives::{Bytes, codec};
@@ -14,6 +14,9 @@ use std::net::SocketAddr;
 
 /// It would get round the limits of its own protocol.
 const WRONG_PROTOCOL: PeerFault = PeerFault::malicious("wrong_protocol");
+
+// An item takes three bytes or more on the wire, so a batch of them keeps to what `decode_sharing` asks.
+const _: () = assert!(size_of::<GossipItem>() <= 3 * size_of::<Bytes>());
 
 fn fault_of(violation: Violation) -> PeerFault {
     match violation {
@@ -95,7 +98,8 @@ impl NetworkBridge {
         self.metrics.bytes_in.inc_by(payload.len() as u64);
         match protocol {
             protocol::VOTES | protocol::STATEMENTS | protocol::GOSSIP => {
-                self.gossip.handle_batch(peer, decode(payload, "malformed_gossip")?)
+                let batch = codec::decode_sharing(payload.clone());
+                self.gossip.handle_batch(peer, batch.map_err(|_| PeerFault::malicious("malformed_gossip"))?)
             }
             protocol::DISCOVERY => {
                 let (message, now) = (decode(payload, "malformed_discovery")?, self.edges.clock.uptime());

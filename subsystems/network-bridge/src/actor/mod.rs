@@ -13,7 +13,10 @@ use baton_messages::{
     wire::{Discovery, SharedRecord},
 };
 use baton_orchestrator::{Alarm, Edges, Wiring};
-use baton_primitives::crypto::{KeyType, sr25519::Public};
+use baton_primitives::{
+    codec,
+    crypto::{KeyType, sr25519::Public},
+};
 use baton_store::{Batch, Table};
 use baton_transport_quic::{Event, Link, Transport};
 use futures::{
@@ -21,7 +24,7 @@ use futures::{
     future::BoxFuture,
     stream::{BoxStream, FuturesUnordered},
 };
-use parity_scale_codec::Encode;
+
 use parking_lot::Mutex;
 use rand::seq::IteratorRandom;
 use rand_chacha::ChaCha20Rng;
@@ -183,7 +186,7 @@ impl NetworkBridge {
         self.follow_book();
         let (transport, metrics) = (&*self.transport, &self.metrics);
         self.gossip.flush(|peer, protocol, batch| {
-            outbound::notify(transport, metrics, peer, protocol, batch.encode().into())
+            outbound::notify(transport, metrics, peer, protocol, codec::to_bytes(&batch))
         });
         let shed = self.router.gossip(self.gossip.take_deliveries());
         if shed > 0 {

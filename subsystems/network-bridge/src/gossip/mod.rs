@@ -20,10 +20,10 @@ use baton_messages::{
     PeerFault, PeerId, Received,
     wire::{Gossip, GossipBatch, GossipItem, Hop, MessageId, Topic},
 };
-use baton_primitives::{Bytes, codec};
+use baton_primitives::codec;
 use baton_transport_quic::ProtocolId;
 use mesh::Mesh;
-use parity_scale_codec::Encode;
+
 use peer::{CREDIT_PER_TICK, Peer};
 use rand::Rng;
 use std::collections::BTreeMap;
@@ -136,7 +136,7 @@ impl<R: Rng> Gossiper<R> {
     }
 
     pub(crate) fn publish(&mut self, message: &Gossip) {
-        let (topic, payload) = (message.topic(), Bytes::from(message.encode()));
+        let (topic, payload) = (message.topic(), codec::to_bytes(message));
         let id = MessageId::of(&payload);
         let Some(shelf) = self.store.shelves.get_mut(&topic) else {
             return self.tally.drop("published_unjoined", 1);

@@ -6,7 +6,7 @@ use baton_messages::{
     wire::{Hop, MessageId, Topic},
 };
 use baton_primitives::Bytes;
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
 
 pub(super) const BUCKETS: usize = 16;
 pub(super) const KINDS: usize = 4;
@@ -85,7 +85,7 @@ pub(super) struct Rumour {
 pub(super) struct Shelf {
     /// In the order of publication.
     pub(super) messages: Vec<Stored>,
-    pub(super) positions: BTreeMap<MessageId, usize>,
+    pub(super) positions: HashMap<MessageId, usize>,
     pub(super) sums: [u64; BUCKETS],
     pub(super) rumours: BTreeMap<MessageId, Rumour>,
     /// When it was joined or last got a message.

@@ -7,6 +7,7 @@ use baton_primitives::{
     crypto::{ed25519::Public, sr25519::Signature},
     parachain::SignedBitfield,
 };
+use parity_scale_codec::Encode;
 use rand::SeedableRng;
 use rand_chacha::ChaCha20Rng;
 use std::collections::BTreeSet;
