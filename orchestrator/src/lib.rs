@@ -44,6 +44,7 @@
 //!
 //! [`Changes`] replace or intercept subsystems, and a [`Harness`] runs one alone.
 
+mod batch;
 mod changes;
 mod edges;
 mod harness;
@@ -60,6 +61,7 @@ mod signals;
 mod supervisor;
 mod wiring;
 
+pub use batch::{Batcher, Pace};
 pub use changes::{Changes, Verdict};
 pub use edges::{
     Clock, Compute, ComputeError, Edges, InlineCompute, Job, Scheduler, SystemTime, ThreadPool, TimeSource,
@@ -71,7 +73,7 @@ pub use metrics::Metrics;
 pub use overseer::{Config, OnFailure, Overseer, OverseerBuilder, Placement, Subsystem};
 pub use queue::Delivery;
 pub use sender::{NoReply, Sender};
-pub use shell::{Alarm, Batcher, Detach};
+pub use shell::{Alarm, Detach};
 pub use signals::SignalSender;
 pub use supervisor::{Fatal, Health};
 pub use wiring::Wiring;

@@ -37,6 +37,12 @@ impl<A: Actor<Context = Context<A>>> Alarm<A> {
         Self { clock: clock.clone(), ring, pending: Rc::default() }
     }
 
+    pub(crate) fn ring_unless_set(&self, delay: Duration, ctx: &mut Context<A>) {
+        if self.pending.get().is_none() {
+            self.ring_within(delay, ctx);
+        }
+    }
+
     /// Rings once after `delay`, unless it is already set to ring sooner.
     pub fn ring_within(&self, delay: Duration, ctx: &mut Context<A>) {
         let due = self.clock.uptime().saturating_add(delay);
@@ -51,36 +57,5 @@ impl<A: Actor<Context = Context<A>>> Alarm<A> {
             ring(actor, ctx);
         });
         self.pending.set(Some((due, handle)));
-    }
-}
-
-/// Collects network input while the batch before it is being verified. One batch is out at a time, so batches
-/// grow with the load, and input keeps its order.
-pub struct Batcher<T> {
-    waiting: Vec<T>,
-    limit: usize,
-    busy: bool,
-}
-
-impl<T> Batcher<T> {
-    /// Beyond `limit` waiting items, input is dropped; gossip repeats it.
-    pub fn new(limit: usize) -> Self {
-        Self { waiting: Vec::new(), limit, busy: false }
-    }
-
-    pub fn extend(&mut self, items: impl IntoIterator<Item = T>) {
-        let room = self.limit - self.waiting.len();
-        self.waiting.extend(items.into_iter().take(room));
-    }
-
-    /// The next batch, unless there is none or one is out. Call [`Self::finish`] when it is done.
-    pub fn start(&mut self) -> Option<Vec<T>> {
-        let ready = !self.busy && !self.waiting.is_empty();
-        self.busy |= ready;
-        ready.then(|| std::mem::take(&mut self.waiting))
-    }
-
-    pub fn finish(&mut self) {
-        self.busy = false;
     }
 }

@@ -53,7 +53,10 @@ impl Bitfield {
 
     /// The positions of the set bits, in order.
     pub fn ones(&self) -> impl Iterator<Item = usize> + '_ {
-        (0..self.len).filter(|&index| self.get(index))
+        let occupied = self.bytes.iter().enumerate().filter(|(_, byte)| **byte != 0);
+        occupied.flat_map(|(at, byte)| {
+            (0..8).filter(move |bit| byte >> bit & 1 == 1).map(move |bit| 8 * at + bit)
+        })
     }
 }
 

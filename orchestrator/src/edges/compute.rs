@@ -91,10 +91,18 @@ impl Workers for InlineCompute {
 struct Jobs {
     waiting: BTreeMap<Work, VecDeque<Job>>,
     running: BTreeMap<Work, usize>,
+    /// The threads that sleep. The last of them is woken first, since its caches are the warmest.
+    idle: Vec<Arc<Condvar>>,
     closed: bool,
 }
 
 impl Jobs {
+    fn wake_one(&mut self) {
+        if let Some(thread) = self.idle.pop() {
+            thread.notify_one();
+        }
+    }
+
     /// The most urgent job that may start. The first job of each kind always may, so that slow work of one kind
     /// holds up no other; further ones share `parallelism`.
     fn take(&mut self, parallelism: usize) -> Option<(Work, Job)> {
@@ -109,7 +117,7 @@ impl Jobs {
 }
 
 /// The production pool.
-pub struct ThreadPool(Arc<(Mutex<Jobs>, Condvar)>);
+pub struct ThreadPool(Arc<Mutex<Jobs>>);
 
 impl ThreadPool {
     /// `parallelism` is usually the number of cores.
@@ -124,18 +132,20 @@ impl ThreadPool {
         Ok(pool)
     }
 
-    fn serve((jobs, ready): &(Mutex<Jobs>, Condvar), parallelism: usize) {
-        let mut jobs = jobs.lock();
+    fn serve(jobs: &Mutex<Jobs>, parallelism: usize) {
+        let (mut jobs, woken) = (jobs.lock(), Arc::new(Condvar::new()));
         while !jobs.closed {
             let Some((work, job)) = jobs.take(parallelism) else {
-                ready.wait(&mut jobs);
+                jobs.idle.push(woken.clone());
+                // This kind of condition variable never wakes by itself, so a thread is listed once.
+                woken.wait(&mut jobs);
                 continue;
             };
             // The panic hook has logged the cause, and the caller sees its result channel close.
             parking_lot::MutexGuard::unlocked(&mut jobs, || drop(catch_unwind(AssertUnwindSafe(job))));
             jobs.running.entry(work).and_modify(|running| *running -= 1);
             if jobs.waiting.values().map(VecDeque::len).sum::<usize>() > 1 {
-                ready.notify_one();
+                jobs.wake_one();
             }
         }
     }
@@ -143,12 +153,11 @@ impl ThreadPool {
 
 impl Workers for ThreadPool {
     fn submit(&self, work: Work, job: Job) -> BoxFuture<'static, ()> {
-        let (jobs, ready) = &*self.0;
-        let mut jobs = jobs.lock();
+        let mut jobs = self.0.lock();
         let queue = jobs.waiting.entry(work).or_default();
         if queue.len() < MAX_WAITING_JOBS {
             queue.push_back(job);
-            ready.notify_one();
+            jobs.wake_one();
         }
         Box::pin(std::future::ready(()))
     }
@@ -156,7 +165,8 @@ impl Workers for ThreadPool {
 
 impl Drop for ThreadPool {
     fn drop(&mut self) {
-        self.0.0.lock().closed = true;
-        self.0.1.notify_all();
+        let mut jobs = self.0.lock();
+        jobs.closed = true;
+        jobs.idle.drain(..).for_each(|thread| _ = thread.notify_one());
     }
 }

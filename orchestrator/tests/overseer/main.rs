@@ -1,5 +1,6 @@
 //! The overseer, with probes in place of subsystems.
 
+mod batches;
 mod changes;
 mod probe;
 mod queues;

@@ -72,7 +72,7 @@ pub(crate) struct Inclusion {
     by_story: Draw,
     /// Counted even before we have seen the other block, since gossip does not repeat what we have.
     by_hash: Draw,
-    approvers: BTreeSet<ValidatorIndex>,
+    approvers: Vec<ValidatorIndex>,
 }
 
 impl Inclusion {
@@ -87,7 +87,7 @@ impl Inclusion {
             review_at: None,
             by_story: Draw::default(),
             by_hash: Draw::default(),
-            approvers: BTreeSet::new(),
+            approvers: Vec::new(),
         }
     }
 
@@ -124,7 +124,9 @@ impl Inclusion {
     }
 
     pub(crate) fn approve(&mut self, validator: ValidatorIndex) {
-        self.approvers.insert(validator);
+        if !self.approvers.contains(&validator) {
+            self.approvers.push(validator);
+        }
         self.by_story.checkers.approve(validator);
         self.by_hash.checkers.approve(validator);
     }

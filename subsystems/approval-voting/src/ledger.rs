@@ -94,6 +94,8 @@ pub(crate) struct Block {
     pub(crate) session: Arc<Session>,
     pub(crate) times: Timetable,
     pub(crate) inclusions: Vec<Inclusion>,
+    /// The core of each inclusion again, since every assignment looks through them.
+    pub(crate) cores: Vec<CoreIndex>,
     /// Our index in the session, if we hold its keys.
     pub(crate) us: Option<ValidatorIndex>,
     pub(crate) certificates: BTreeSet<(ValidatorIndex, AssignmentKind)>,
@@ -196,6 +198,7 @@ impl Ledger {
             session: session.clone(),
             times,
             unapproved: inclusions.len(),
+            cores: block.context.included.iter().map(|placed| placed.core).collect(),
             inclusions,
             us,
             certificates: BTreeSet::new(),
@@ -270,8 +273,8 @@ impl Ledger {
         let (tranche, cores) = kind.assigns(output, &block.session.info);
         block.certificates.insert((validator, kind));
         let mut assigned = Vec::new();
-        for (position, inclusion) in block.inclusions.iter_mut().enumerate() {
-            if cores.contains(&inclusion.core) && !block.session.group(inclusion.group).contains(&validator) {
+        for (position, (inclusion, core)) in block.inclusions.iter_mut().zip(&block.cores).enumerate() {
+            if cores.contains(core) && !block.session.group(inclusion.group).contains(&validator) {
                 inclusion.assign(validator, kind, tranche, block.us == Some(validator), now);
                 self.changed.insert((hash, position));
                 assigned.push(inclusion.candidate);

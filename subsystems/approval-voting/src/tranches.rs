@@ -4,7 +4,7 @@ use baton_primitives::{
     Timestamp, ValidatorIndex,
     parachain::assignment::{TRANCHES_PER_SLOT, Tranche},
 };
-use std::{collections::BTreeMap, time::Duration};
+use std::time::Duration;
 
 /// When things are due for a block.
 #[derive(Clone, Copy)]
@@ -69,48 +69,45 @@ impl Assessment {
     }
 }
 
+#[derive(Clone, Copy)]
 struct Checker {
+    tranche: Tranche,
+    validator: ValidatorIndex,
     heard: Timestamp,
     approved: bool,
 }
 
 #[derive(Default)]
 pub(crate) struct Checkers {
-    tranches: BTreeMap<Tranche, BTreeMap<ValidatorIndex, Checker>>,
-    tranche_of: BTreeMap<ValidatorIndex, Tranche>,
+    /// By tranche, then by validator. A few dozen are the rule, and a list of those is faster than any map.
+    members: Vec<Checker>,
     approvals: usize,
 }
 
 impl Checkers {
     /// Of two assignments of one validator the earlier tranche counts, so the order of arrival does not matter.
     pub(crate) fn assign(&mut self, validator: ValidatorIndex, tranche: Tranche, now: Timestamp) {
-        let mut checker = Checker { heard: now, approved: false };
-        if let Some(&earlier) = self.tranche_of.get(&validator) {
-            let Some(members) = self.tranches.get_mut(&earlier).filter(|_| tranche < earlier) else { return };
-            checker = members.remove(&validator).unwrap_or(checker);
-            if members.is_empty() {
-                self.tranches.remove(&earlier);
-            }
-        }
-        self.tranche_of.insert(validator, tranche);
-        self.tranches.entry(tranche).or_default().insert(validator, checker);
+        let checker = match self.members.iter().position(|it| it.validator == validator) {
+            Some(known) if self.members[known].tranche <= tranche => return,
+            Some(known) => Checker { tranche, ..self.members.remove(known) },
+            None => Checker { tranche, validator, heard: now, approved: false },
+        };
+        let position = self.members.partition_point(|it| (it.tranche, it.validator) < (tranche, validator));
+        self.members.insert(position, checker);
     }
 
     /// `None` if the validator has announced no assignment.
     pub(crate) fn has_approved(&self, validator: ValidatorIndex) -> Option<bool> {
-        Some(self.tranches.get(self.tranche_of.get(&validator)?)?.get(&validator)?.approved)
+        self.members.iter().find(|it| it.validator == validator).map(|it| it.approved)
     }
 
     /// Those that have announced an assignment and not approved.
     pub(crate) fn silent(&self) -> Vec<ValidatorIndex> {
-        self.tranche_of.keys().copied().filter(|checker| self.has_approved(*checker) == Some(false)).collect()
+        self.members.iter().filter(|it| !it.approved).map(|it| it.validator).collect()
     }
 
     pub(crate) fn approve(&mut self, validator: ValidatorIndex) {
-        let members = self.tranche_of.get(&validator).and_then(|tranche| self.tranches.get_mut(tranche));
-        if let Some(checker) =
-            members.and_then(|members| members.get_mut(&validator)).filter(|it| !it.approved)
-        {
+        if let Some(checker) = self.members.iter_mut().find(|it| it.validator == validator && !it.approved) {
             checker.approved = true;
             self.approvals += 1;
         }
@@ -128,12 +125,14 @@ impl Checkers {
         let mut result = Assessment { progress: Progress::Approved, no_shows: 0, review_at: None };
         let mut missing = quorum.needed_approvals.min(quorum.non_backers);
         let (mut wave, mut uncovered, mut taken, mut extra) = (0, 0, 0, quorum.extra_approvals);
-        for (&tranche, members) in self.tranches.range(..end) {
-            if missing == 0 || !result.has_come(times.due(tranche, wave), now) {
+        for members in self.members.chunk_by(|a, b| a.tranche == b.tranche) {
+            let tranche = members[0].tranche;
+            if tranche >= end || missing == 0 || !result.has_come(times.due(tranche, wave), now) {
                 break;
             }
-            for checker in members.values().filter(|checker| !checker.approved) {
-                if result.has_come(checker.heard.max(times.due(tranche, 0)) + times.no_show, now) {
+            let due = times.due(tranche, 0);
+            for checker in members.iter().filter(|checker| !checker.approved) {
+                if result.has_come(checker.heard.max(due) + times.no_show, now) {
                     result.no_shows += 1;
                     uncovered += 1;
                 } else {
@@ -175,11 +174,10 @@ impl Checkers {
 
     /// The time after which no further approval can be expected.
     pub(crate) fn last_hope(&self, wave: u32, quorum: &Quorum, times: &Timetable) -> Timestamp {
-        let silent = self.tranches.iter().flat_map(|(&tranche, members)| {
-            members.values().filter(|it| !it.approved).map(move |it| it.heard.max(times.due(tranche, 0)))
-        });
+        let silent = self.members.iter().filter(|it| !it.approved);
+        let silent = silent.map(|it| it.heard.max(times.due(it.tranche, 0)));
         // After a restart we have yet to hear of the others, however old the block is.
-        let unheard = (self.tranche_of.len() < quorum.non_backers)
+        let unheard = (self.members.len() < quorum.non_backers)
             .then(|| times.due(times.last_tranche, wave).max(times.seen + times.offset(times.last_tranche)));
         silent.chain(unheard).max().map_or(times.start, |latest| latest + times.no_show)
     }

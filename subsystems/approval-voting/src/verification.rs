@@ -29,7 +29,7 @@ pub(crate) fn screen(block: &Block, message: &ApprovalGossip) -> Result<Option<P
         ApprovalGossip::Assignment(it) if !block.certificates.contains(&(it.validator, it.kind)) => {
             let key = *info.assignment_keys.get(it.validator.get()).ok_or(outsider)?;
             if let AssignmentKind::Delay(core) | AssignmentKind::Equivocation(core) = it.kind
-                && !block.inclusions.iter().any(|inclusion| inclusion.core == core)
+                && !block.cores.contains(&core)
             {
                 return Err(PeerFault::malicious("assignment_without_candidate"));
             }

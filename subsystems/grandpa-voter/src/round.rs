@@ -44,16 +44,22 @@ pub struct RoundState {
 }
 
 /// One voter's part in one phase.
-#[derive(Clone, Default)]
+#[derive(Clone)]
 struct Ballot {
-    first: Option<SignedVote>,
+    first: SignedVote,
     second: Option<Box<SignedVote>>,
     /// Where the first vote is counted, unless the voter equivocated.
     counted_at: Option<Vertex>,
 }
 
+impl Ballot {
+    fn votes(&self) -> impl Iterator<Item = &SignedVote> {
+        std::iter::once(&self.first).chain(self.second.as_deref())
+    }
+}
+
 struct Phase {
-    ballots: Vec<Ballot>,
+    ballots: Vec<Option<Box<Ballot>>>,
     equivocated_weight: u64,
 }
 
@@ -68,8 +74,7 @@ pub struct Round {
 impl Round {
     /// Only votes for `base` and its descendants count.
     pub fn new(voters: Arc<VoterSet>, base: BlockId) -> Self {
-        let phase =
-            || Phase { ballots: vec![Ballot::default(); voters.voters().len()], equivocated_weight: 0 };
+        let phase = || Phase { ballots: vec![None; voters.voters().len()], equivocated_weight: 0 };
         Self { graph: Graph::new(base), phases: [phase(), phase()], unlinked: Vec::new(), voters }
     }
 
@@ -77,11 +82,12 @@ impl Round {
         let Some((phase, voter)) = phase(kind).zip(self.voters.position(&vote.voter)) else {
             return Imported::Ignored;
         };
-        let ballot = &mut self.phases[phase].ballots[voter];
-        let Some(first) = ballot.first else {
-            ballot.first = Some(vote);
+        let place = &mut self.phases[phase].ballots[voter];
+        let Some(ballot) = place else {
+            *place = Some(Box::new(Ballot { first: vote, second: None, counted_at: None }));
             return self.count(phase, voter, chain);
         };
+        let first = ballot.first;
         if first.target == vote.target || ballot.second.is_some() {
             return Imported::Ignored;
         }
@@ -95,9 +101,9 @@ impl Round {
     }
 
     fn count(&mut self, phase: usize, voter: usize, chain: &impl Ancestry) -> Imported {
-        let ballot = &mut self.phases[phase].ballots[voter];
-        let Ballot { first: Some(vote), second: None, .. } = ballot else { return Imported::Ignored };
-        match self.graph.link(vote.target, chain) {
+        let ballot = self.phases[phase].ballots[voter].as_mut().filter(|ballot| ballot.second.is_none());
+        let Some(ballot) = ballot else { return Imported::Ignored };
+        match self.graph.link(ballot.first.target, chain) {
             Ok(vertex) => {
                 ballot.counted_at = Some(vertex);
                 let weight = self.voters.voters()[voter].1;
@@ -123,16 +129,14 @@ impl Round {
     pub(crate) fn knows(&self, kind: VoteKind, vote: &SignedVote) -> bool {
         let ballot = phase(kind)
             .zip(self.voters.position(&vote.voter))
-            .map(|(phase, voter)| &self.phases[phase].ballots[voter]);
-        ballot.is_some_and(|it| {
-            it.second.is_some() || it.first.is_some_and(|first| first.target == vote.target)
-        })
+            .and_then(|(phase, voter)| self.phases[phase].ballots[voter].as_ref());
+        ballot.is_some_and(|it| it.second.is_some() || it.first.target == vote.target)
     }
 
     /// Whether the block of a vote is still awaited.
     pub(crate) fn awaits(&self, block: BlockId) -> bool {
         let target = |&(phase, voter): &(usize, usize)| {
-            self.phases[phase].ballots[voter].first.map(|vote| vote.target)
+            self.phases[phase].ballots[voter].as_ref().map(|ballot| ballot.first.target)
         };
         self.unlinked.iter().any(|waiting| target(waiting) == Some(block))
     }
@@ -143,9 +147,9 @@ impl Round {
 
     /// The votes that count.
     pub(crate) fn votes(&self, kind: VoteKind) -> Vec<SignedVote> {
-        let ballots = phase(kind).into_iter().flat_map(|phase| &self.phases[phase].ballots);
+        let ballots = phase(kind).into_iter().flat_map(|phase| &self.phases[phase].ballots).flatten();
         let counted = ballots.filter(|ballot| ballot.counted_at.is_some() || ballot.second.is_some());
-        counted.flat_map(|ballot| ballot.first.into_iter().chain(ballot.second.as_deref().copied())).collect()
+        counted.flat_map(|ballot| ballot.votes()).copied().collect()
     }
 
     /// The weight of the voters whose vote of this kind counts.
@@ -211,7 +215,7 @@ impl Round {
     pub(crate) fn commit(&self, target: BlockId) -> Option<(Vec<SignedVote>, Vec<BlockId>)> {
         let (mut precommits, mut weight) = (Vec::new(), 0);
         for (ballot, (_, voter_weight)) in self.phases[PRECOMMITS].ballots.iter().zip(self.voters.voters()) {
-            let mut votes = ballot.first.iter().chain(ballot.second.as_deref());
+            let mut votes = ballot.iter().flat_map(|ballot| ballot.votes());
             if let Some(vote) = votes.find(|vote| self.descends(vote.target, target)) {
                 precommits.push(*vote);
                 weight += voter_weight;
