@@ -10,8 +10,8 @@ mod state;
 
 pub use blocks::Blocks;
 pub use disk::{
-    Batch, Blobs, Database, Directory, Disk, DiskError, Files, MemoryDatabase, MemoryFiles, SledDatabase,
-    Table,
+    Batch, BlobSpan, Blobs, Database, Directory, Disk, DiskError, Files, MemoryDatabase, MemoryFiles,
+    SledDatabase, Table,
 };
 pub use record::{Duty, RecordCopy, RecordError, Refusal, SigningRecord};
 pub use state::{DownloadError, Overlay, StateChanges, StateDownload, StateStore, StateWriter};

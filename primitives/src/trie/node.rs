@@ -62,8 +62,8 @@ impl<'a> Node<'a> {
             (_, Some(Value::Inline(_))) => BRANCH_WITH_VALUE,
             (_, Some(Value::Hashed(_))) => BRANCH_WITH_HASH,
         };
-        let mut out = Vec::with_capacity(40 + self.partial.len() / 2 + 33 * bitmap.count_ones() as usize);
         let in_header = (1 << length_bits) - 1;
+        let mut out = Vec::with_capacity(self.encoded_len(in_header));
         out.push(prefix | self.partial.len().min(in_header) as u8);
         if let Some(rest) = self.partial.len().checked_sub(in_header) {
             out.extend(std::iter::repeat_n(255, rest / 255));
@@ -87,6 +87,22 @@ impl<'a> Node<'a> {
             }
         }
         out
+    }
+
+    /// Exact, since spare capacity costs a second allocation once the encoding becomes `Bytes`.
+    fn encoded_len(&self, in_header: usize) -> usize {
+        let header = 1 + self.partial.len().checked_sub(in_header).map_or(0, |rest| 1 + rest / 255);
+        let value = self.value.map_or(0, |value| match value {
+            Value::Inline(value) => value.encoded_size(),
+            Value::Hashed(_) => size_of::<Hash>(),
+        });
+        let children = self.children.iter().flatten().map(|child| match child {
+            Child::Inline(node) => node.encoded_size(),
+            Child::Hashed(_) => 1 + size_of::<Hash>(),
+        });
+        let children: usize = children.sum();
+        let bitmap = if children > 0 { size_of::<u16>() } else { 0 };
+        header + self.partial.len().div_ceil(2) + bitmap + value + children
     }
 
     pub fn decode(mut bytes: &'a [u8]) -> Result<Self, NodeError> {

@@ -5,7 +5,7 @@ use baton_primitives::Bytes;
 use std::{
     ffi::CString,
     fs::{self, File, OpenOptions},
-    io::{self, Write},
+    io::{self, Read, Seek, SeekFrom, Write},
     mem::MaybeUninit,
     os::unix::{ffi::OsStrExt, fs::OpenOptionsExt},
     path::{Path, PathBuf},
@@ -61,6 +61,14 @@ pub(super) fn unless_missing<T>(result: io::Result<T>) -> io::Result<Option<T>> 
 impl Files for Directory {
     fn read(&self, name: &str) -> Result<Option<Bytes>, DiskError> {
         Ok(unless_missing(fs::read(self.path.join(name)))?.map(Bytes::from))
+    }
+
+    fn read_at(&self, name: &str, offset: usize, len: usize) -> Result<Option<Bytes>, DiskError> {
+        let Some(mut file) = unless_missing(File::open(self.path.join(name)))? else { return Ok(None) };
+        file.seek(SeekFrom::Start(offset as u64))?;
+        let mut bytes = Vec::with_capacity(len.min(file.metadata()?.len() as usize));
+        file.take(len as u64).read_to_end(&mut bytes)?;
+        Ok(Some(bytes.into()))
     }
 
     fn write(&self, name: &str, parts: &[&[u8]], sync: bool) -> Result<(), DiskError> {

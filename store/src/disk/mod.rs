@@ -7,7 +7,7 @@ mod sled;
 mod table;
 
 pub use self::sled::SledDatabase;
-pub use blobs::Blobs;
+pub use blobs::{BlobSpan, Blobs};
 pub use directory::Directory;
 pub use memory::{MemoryDatabase, MemoryFiles};
 pub use table::Table;
@@ -56,6 +56,13 @@ pub trait Database: Send + Sync {
 /// A flat folder of files.
 pub trait Files: Send + Sync {
     fn read(&self, name: &str) -> Result<Option<Bytes>, DiskError>;
+
+    /// `len` bytes from `offset` on, or fewer where the file ends.
+    fn read_at(&self, name: &str, offset: usize, len: usize) -> Result<Option<Bytes>, DiskError> {
+        let within =
+            |file: Bytes| file.slice(offset.min(file.len())..offset.saturating_add(len).min(file.len()));
+        Ok(self.read(name)?.map(within))
+    }
 
     /// Replaces the file with `parts`, all at once. Unless `sync` is set, a crash may lose or damage it.
     fn write(&self, name: &str, parts: &[&[u8]], sync: bool) -> Result<(), DiskError>;

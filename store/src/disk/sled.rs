@@ -91,6 +91,13 @@ impl Database for SledDatabase {
 
     fn write(&self, batch: Batch) -> Result<(), DiskError> {
         check_room(&self.path)?;
+        // For a batch, sled locks out all readers and has its threads write the log at once.
+        if batch.0.len() <= 1 {
+            return batch.0.into_iter().try_for_each(|(key, value)| match value {
+                Some(value) => Ok(self.db.insert(key, &*value).map(drop)?),
+                None => Ok(self.db.remove(key).map(drop)?),
+            });
+        }
         let mut writes = sled::Batch::default();
         for (key, value) in batch.0 {
             match value {

@@ -1,7 +1,7 @@
 //! Typed tables in the database.
 
 use super::{Batch, Database, DiskError};
-use baton_primitives::codec;
+use baton_primitives::codec::{self, DecodeError};
 use parity_scale_codec::{Decode, Encode};
 use std::marker::PhantomData;
 
@@ -23,11 +23,20 @@ impl<K: Encode + Decode, V: Encode + Decode> Table<K, V> {
     }
 
     fn decode<T: Decode>(&self, bytes: &[u8]) -> Result<T, DiskError> {
-        codec::decode(bytes).map_err(|error| DiskError::Corrupt(format!("table {}: {error}", self.name)))
+        codec::decode(bytes).map_err(|error| self.corrupt(&error))
+    }
+
+    fn corrupt(&self, error: &DecodeError) -> DiskError {
+        DiskError::Corrupt(format!("table {}: {error}", self.name))
     }
 
     pub fn get(&self, db: &dyn Database, key: &K) -> Result<Option<V>, DiskError> {
         db.get(&self.key(key))?.map(|value| self.decode(&value)).transpose()
+    }
+
+    /// As [`Self::get`], for a value that suits [`codec::decode_sharing`].
+    pub(crate) fn get_sharing(&self, db: &dyn Database, key: &K) -> Result<Option<V>, DiskError> {
+        db.get(&self.key(key))?.map(codec::decode_sharing).transpose().map_err(|error| self.corrupt(&error))
     }
 
     pub fn all(&self, db: &dyn Database) -> Result<Vec<(K, V)>, DiskError> {

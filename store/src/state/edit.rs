@@ -48,8 +48,8 @@ impl Editor<'_> {
         }
         let tree = (root != trie::empty_root()).then_some(Subtree::Closed(Link::Hashed(root)));
         Ok(match self.update(tree, &entries, 0)? {
-            Some(node) => {
-                let encoded = self.encode(*node);
+            Some(mut node) => {
+                let encoded = self.encode(&mut node);
                 self.changes.add(encoded)
             }
             None => trie::empty_root(),
@@ -66,17 +66,21 @@ impl Editor<'_> {
             }
         };
         let node = decode(&encoded)?;
-        let value = node.value.map(|value| match value {
+        let mut open = Box::new(Open { partial: node.partial, ..Open::default() });
+        open.value = node.value.map(|value| match value {
             Value::Inline(value) => Link::Inline(encoded.slice_ref(value)),
             Value::Hashed(hash) => Link::Hashed(hash),
         });
-        let children = node.children.map(|child| {
-            Some(Subtree::Closed(match child? {
-                Child::Inline(node) => Link::Inline(encoded.slice_ref(node)),
-                Child::Hashed(hash) => Link::Hashed(hash),
-            }))
-        });
-        Ok(Box::new(Open { partial: node.partial, value, children }))
+        for (slot, child) in open.children.iter_mut().zip(&node.children) {
+            match child {
+                Some(Child::Inline(node)) => {
+                    *slot = Some(Subtree::Closed(Link::Inline(encoded.slice_ref(node))))
+                }
+                Some(Child::Hashed(hash)) => *slot = Some(Subtree::Closed(Link::Hashed(*hash))),
+                None => {}
+            }
+        }
+        Ok(open)
     }
 
     /// `changes` is not empty, and all its keys lead to `tree` with their first `depth` nibbles.
@@ -115,8 +119,8 @@ impl Editor<'_> {
             // A child with a sibling that stays cannot be merged into its parent. Closing it now, while it is in the
             // processor's cache, leaves only one path open at a time.
             let is_settled = node.value.is_some() || node.children[..nibble].iter().any(Option::is_some);
-            node.children[nibble] = child.map(|child| {
-                if is_settled { Subtree::Closed(self.close(*child)) } else { Subtree::Open(child) }
+            node.children[nibble] = child.map(|mut child| {
+                if is_settled { Subtree::Closed(self.close(&mut child)) } else { Subtree::Open(child) }
             });
         }
         self.collapse(node)
@@ -134,29 +138,31 @@ impl Editor<'_> {
         Ok(Some(child))
     }
 
-    fn close(&mut self, node: Open) -> Link {
+    fn close(&mut self, node: &mut Open) -> Link {
         match self.encode(node) {
             short if short.len() < 32 => Link::Inline(short),
             long => Link::Hashed(self.changes.add(long)),
         }
     }
 
-    fn encode(&mut self, node: Open) -> Bytes {
-        let links = node.children.map(|child| {
-            Some(match child? {
-                Subtree::Closed(link) => link,
-                Subtree::Open(child) => self.close(*child),
-            })
-        });
-        let children = links.each_ref().map(|link| match link.as_ref()? {
-            Link::Inline(node) => Some(Child::Inline(node)),
-            Link::Hashed(hash) => Some(Child::Hashed(*hash)),
-        });
-        let value = node.value.as_ref().map(|link| match link {
+    /// Closes the node's children, and takes its partial key.
+    fn encode(&mut self, node: &mut Open) -> Bytes {
+        let mut closed = Node { partial: std::mem::take(&mut node.partial), ..Node::default() };
+        for (slot, child) in closed.children.iter_mut().zip(&mut node.children) {
+            if let Some(Subtree::Open(open)) = child {
+                *child = Some(Subtree::Closed(self.close(open)));
+            }
+            match child {
+                Some(Subtree::Closed(Link::Inline(node))) => *slot = Some(Child::Inline(node)),
+                Some(Subtree::Closed(Link::Hashed(hash))) => *slot = Some(Child::Hashed(*hash)),
+                _ => {}
+            }
+        }
+        closed.value = node.value.as_ref().map(|link| match link {
             Link::Inline(value) => Value::Inline(value),
             Link::Hashed(hash) => Value::Hashed(*hash),
         });
-        Node { partial: node.partial, value, children }.encode().into()
+        closed.encode().into()
     }
 }
 

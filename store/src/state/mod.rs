@@ -46,25 +46,37 @@ fn blob_name(node: &Hash) -> String {
     format!("state-{node}")
 }
 
+/// A change in a node's count, with its bytes if it is put into the trie.
+type NodeChange = (Hash, i64, Option<Bytes>);
+
 /// What a block did to the trie.
 #[derive(Clone, Debug, Default)]
 pub struct StateChanges {
     pub root: Hash,
-    /// The change in each node's count, with its bytes if they are new.
-    nodes: BTreeMap<Hash, (i64, Option<Bytes>)>,
+    /// Once merged, it is sorted and has each node once.
+    nodes: Vec<NodeChange>,
 }
 
 impl StateChanges {
     fn add(&mut self, bytes: Bytes) -> Hash {
         let hash = Hash::of(&bytes);
-        let (count, known) = self.nodes.entry(hash).or_default();
-        *count += 1;
-        *known = Some(bytes);
+        self.nodes.push((hash, 1, Some(bytes)));
         hash
     }
 
     fn remove(&mut self, hash: Hash) {
-        self.nodes.entry(hash).or_default().0 -= 1;
+        self.nodes.push((hash, -1, None));
+    }
+
+    fn merged(mut self) -> Self {
+        self.nodes.sort_unstable_by_key(|(hash, ..)| *hash);
+        self.nodes.dedup_by(|(hash, change, bytes), (kept, sum, known)| {
+            if hash == kept {
+                (*sum, *known) = (*sum + *change, known.take().or(bytes.take()));
+            }
+            hash == kept
+        });
+        self
     }
 }
 
@@ -135,7 +147,7 @@ impl StateStore {
     }
 
     fn stored_node(&self, hash: &Hash) -> Result<Bytes, StateError> {
-        let node = match NODES.get(&*self.disk.db, hash) {
+        let node = match NODES.get_sharing(&*self.disk.db, hash) {
             Ok(Some(StoredNode { bytes: None, .. })) => self.disk.blobs.get(&blob_name(hash)),
             stored => stored.map(|stored| stored?.bytes),
         };
@@ -155,7 +167,7 @@ impl StateWriter<'_> {
     /// Stores the state after `block`.
     pub fn add(&mut self, block: &Hash, changes: StateChanges) {
         let mut journal = Journal { added: Vec::new(), removed: Vec::new() };
-        for (hash, (change, bytes)) in changes.nodes {
+        for (hash, change, bytes) in changes.nodes {
             let times = change.unsigned_abs() as u32;
             if change > 0 {
                 journal.added.push((hash, times));
@@ -192,7 +204,7 @@ impl StateWriter<'_> {
         batch.0.extend(self.batch.0);
         let mut dead_blobs = Vec::new();
         for (hash, (change, new_bytes)) in self.counts {
-            let stored = NODES.get(&**db, &hash)?;
+            let stored = NODES.get_sharing(&**db, &hash)?;
             let count = stored.as_ref().map_or(0, |node| i64::from(node.count)) + change;
             let bytes = match (stored, new_bytes) {
                 (stored, _) if count <= 0 => {

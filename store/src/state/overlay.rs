@@ -70,7 +70,7 @@ impl Overlay {
 
     /// What the writes do to the trie, in the layout of the last root that was asked for.
     pub fn into_changes(mut self) -> Result<StateChanges, StateError> {
-        self.computed.take().map_or_else(|| self.compute(self.layout), Ok)
+        self.computed.take().map_or_else(|| self.compute(self.layout), Ok).map(StateChanges::merged)
     }
 
     fn writes(&self, trie: Trie<'_>) -> Option<&Writes> {

@@ -29,6 +29,39 @@ fn blobs_are_kept_listed_and_removed_and_half_written_ones_are_cleared() {
 }
 
 #[test]
+fn a_record_is_read_alone_and_only_damage_within_it_matters() {
+    let folder = tempfile::tempdir().unwrap();
+    let (blobs, path) = (blobs_in(folder.path()), folder.path().join("blob"));
+    let spans = blobs.put_records("blob", &[*b"one", *b"two", *b"six"]).unwrap();
+    assert_eq!(blobs.get_record("other", spans[1]), Ok(None));
+    let (whole, second) = (fs::read(&path).unwrap(), 15..26);
+    for position in 0..whole.len() {
+        let mut flipped = whole.clone();
+        flipped[position] ^= 1;
+        let cases = [(&flipped[..], second.contains(&position)), (&whole[..position], position < second.end)];
+        for (damaged, matters) in cases {
+            fs::write(&path, damaged).unwrap();
+            assert_eq!(blobs.get_record("blob", spans[1]).ok(), (!matters).then(|| Some("two".into())));
+            let (salvaged, _) = blobs.salvage_records("blob").unwrap();
+            assert!(
+                salvaged
+                    .iter()
+                    .all(|(span, record)| blobs.get_record("blob", *span) == Ok(Some(record.clone())))
+            );
+        }
+    }
+    let salvage = |file: &[u8]| {
+        fs::write(&path, file).unwrap();
+        let (records, is_whole) = blobs.salvage_records("blob").unwrap();
+        (records.into_iter().map(|(span, _)| span).collect::<Vec<_>>(), is_whole)
+    };
+    assert_eq!(salvage(&whole), (spans.clone(), true));
+    assert_eq!(salvage(&[&whole[..23], b"ten", &whole[26..]].concat()), (vec![spans[0], spans[2]], false));
+    assert_eq!(salvage(&whole[..30]), (spans[..2].to_vec(), false));
+    assert_eq!(salvage(&[0; 100]), (vec![], false));
+}
+
+#[test]
 fn any_flipped_byte_or_cut_of_a_blob_is_noticed() {
     let folder = tempfile::tempdir().unwrap();
     let (blobs, path) = (blobs_in(folder.path()), folder.path().join("blob"));

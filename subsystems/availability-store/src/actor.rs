@@ -1,18 +1,19 @@
 use crate::{
-    blob::{BlobId, NAME_PREFIX, Part},
+    blob::{BlobId, Part},
+    bundle::Record,
     cache::Cache,
     index::Index,
     metrics::Metrics,
     reads::{Reader, Reads},
     retention::Retention,
-    writes::{Content, Write, Writes},
+    writes::{Data, Writes},
 };
 use actix::{Actor, Context, Handler};
 use baton_erasure::Coder;
 use baton_messages::{AvailabilityStoreMessage, Signal};
 use baton_orchestrator::{Detach, Edges, Work};
 use baton_primitives::{Slot, parachain::CandidateHash};
-use baton_store::{Blobs, DiskError};
+use baton_store::DiskError;
 use std::time::Duration;
 
 pub struct AvailabilityStore {
@@ -38,7 +39,7 @@ impl AvailabilityStore {
             retention: Retention::new(),
             cache: Cache::default(),
             reads: Reads::default(),
-            writes: Writes::default(),
+            writes: Writes::new(&edges.clock, slot_duration),
         }
     }
 
@@ -83,31 +84,11 @@ impl AvailabilityStore {
     }
 }
 
-/// The files that the index does not know. Those whose names mean nothing are removed.
-fn orphans(blobs: &Blobs, index: &Index) -> Result<Vec<BlobId>, DiskError> {
-    let mut orphans = Vec::new();
-    for name in blobs.list(NAME_PREFIX)? {
-        match BlobId::from_name(&name) {
-            Some(id) if index.parts(id.candidate)?.contains(&id.part) => {}
-            Some(id) => orphans.push(id),
-            None => blobs.remove(&name)?,
-        }
-    }
-    Ok(orphans)
-}
-
 impl Actor for AvailabilityStore {
     type Context = Context<Self>;
 
     fn started(&mut self, ctx: &mut Context<Self>) {
-        let (blobs, index) = (self.edges.disk.blobs.clone(), self.index.clone());
-        ctx.detach(self.edges.compute.run(Work::Disk, move || orphans(&blobs, &index)), |store, found, _| {
-            let Ok(found) = found else { return };
-            let expires = store.retention.unincluded_expiry(store.slot());
-            store.or_fatal(
-                found.and_then(|found| found.into_iter().try_for_each(|id| store.index.add(id, expires))),
-            );
-        });
+        self.adopt_orphans(ctx);
     }
 }
 
@@ -118,11 +99,11 @@ impl Handler<AvailabilityStoreMessage> for AvailabilityStore {
         use AvailabilityStoreMessage as Message;
         match message {
             Message::StoreData { receipt, session, core, data, reply } => {
-                let content = Content::Data { data, root: receipt.descriptor.erasure_root, session, core };
-                self.write(Write { candidate: receipt.hash(), content, reply }, ctx);
+                let (candidate, root) = (receipt.hash(), receipt.descriptor.erasure_root);
+                self.write_data(Data { candidate, data, root, session, core }, reply, ctx);
             }
             Message::StoreChunk { candidate, validator, chunk, reply } => {
-                self.write(Write { candidate, content: Content::Chunk(validator, chunk), reply }, ctx);
+                self.write_chunk(Record { candidate, validator, chunk }, reply, ctx);
             }
             Message::HasChunk { candidate, validator, reply } => {
                 reply.send(self.parts(candidate).into_iter().any(|part| part.has_chunk(validator)));

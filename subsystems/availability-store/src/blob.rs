@@ -1,12 +1,13 @@
 //! The files: their names, their contents, and the blocking work on them.
 
+use crate::bundle::{BundleId, Record};
 use baton_erasure::{Coder, Encoded};
 use baton_primitives::{
     Bytes, ChunkIndex, CoreIndex, Hash, ValidatorIndex, codec,
     parachain::{AvailableData, CandidateHash, ErasureChunk, Session},
     text::{from_hex, to_hex},
 };
-use baton_store::{Blobs, DiskError};
+use baton_store::{BlobSpan, Blobs, DiskError};
 use parity_scale_codec::{Decode, Encode, decode_from_bytes};
 
 pub(crate) const NAME_PREFIX: &str = "availability-";
@@ -14,7 +15,11 @@ pub(crate) const NAME_PREFIX: &str = "availability-";
 /// What one file holds of a candidate. The encoding is part of the stored format.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Encode, Decode)]
 pub(crate) enum Part {
-    Chunk(ValidatorIndex),
+    Chunk {
+        validator: ValidatorIndex,
+        bundle: BundleId,
+        span: BlobSpan,
+    },
     /// Data that encodes to the erasure root, and so stands for every chunk.
     Coded {
         validators: u32,
@@ -25,12 +30,15 @@ pub(crate) enum Part {
 
 impl Part {
     pub(crate) fn has_data(self) -> bool {
-        !matches!(self, Self::Chunk(_))
+        !matches!(self, Self::Chunk { .. })
     }
 
     pub(crate) fn has_chunk(self, validator: ValidatorIndex) -> bool {
-        self == Self::Chunk(validator)
-            || matches!(self, Self::Coded { validators } if validator.0 < validators)
+        match self {
+            Self::Chunk { validator: owner, .. } => owner == validator,
+            Self::Coded { validators } => validator.0 < validators,
+            Self::DataOnly => false,
+        }
     }
 }
 
@@ -41,12 +49,17 @@ pub(crate) struct BlobId {
 }
 
 impl BlobId {
+    /// The name of the file that holds it.
     pub(crate) fn name(&self) -> String {
-        format!("{NAME_PREFIX}{}", to_hex(self.encode()))
+        match self.part {
+            Part::Chunk { bundle, .. } => bundle.name(),
+            _ => format!("{NAME_PREFIX}{}", to_hex(self.encode())),
+        }
     }
 
-    pub(crate) fn from_name(name: &str) -> Option<Self> {
-        codec::decode(&from_hex(name.strip_prefix(NAME_PREFIX)?).ok()?).ok()
+    pub(crate) fn of_data_file(name: &str) -> Option<Self> {
+        let id: Self = codec::decode(&from_hex(name.strip_prefix(NAME_PREFIX)?).ok()?).ok()?;
+        id.part.has_data().then_some(id)
     }
 }
 
@@ -111,24 +124,25 @@ impl Whole {
     }
 }
 
-/// The contents of a file.
+/// A part, as read from its file.
 pub(crate) enum Loaded {
     Chunk(ErasureChunk),
     Whole(Box<Whole>),
 }
 
-/// `None` if the file is missing or damaged; an error may pass.
+fn unless_damaged(read: Result<Option<Bytes>, DiskError>) -> Result<Option<Bytes>, DiskError> {
+    if matches!(read, Err(DiskError::Corrupt(_))) { Ok(None) } else { read }
+}
+
+/// `None` if the part is missing or damaged; an error may pass.
 pub(crate) fn load(blobs: &Blobs, coder: &Coder, id: BlobId) -> Result<Option<Loaded>, DiskError> {
-    let file = match blobs.get(&id.name()) {
-        Ok(Some(file)) => file,
-        Ok(None) | Err(DiskError::Corrupt(_)) => return Ok(None),
-        Err(error) => return Err(error),
-    };
-    Ok(if id.part.has_data() {
-        Whole::parse(file, |validators, data| coder.encode(validators, data).ok())
-            .map(Box::new)
-            .map(Loaded::Whole)
-    } else {
-        codec::decode(&file).ok().map(Loaded::Chunk)
-    })
+    if let Part::Chunk { span, .. } = id.part {
+        let record = unless_damaged(blobs.get_record(&id.name(), span))?;
+        let record = record.and_then(|bytes| codec::decode_sharing::<Record>(bytes).ok());
+        return Ok(record.map(|record| Loaded::Chunk(record.chunk)));
+    }
+    let file = unless_damaged(blobs.get(&id.name()))?;
+    let whole =
+        file.and_then(|file| Whole::parse(file, |validators, data| coder.encode(validators, data).ok()));
+    Ok(whole.map(Box::new).map(Loaded::Whole))
 }

@@ -125,8 +125,8 @@ impl AvailabilityStore {
             Ok(None) => {
                 tracing::warn!(file = id.name(), "An availability file is damaged or missing");
                 self.metrics.damaged.inc();
-                if self.or_fatal(self.index.forget(id)).is_some() {
-                    self.remove_files(vec![id], ctx);
+                if let Some(needless) = self.or_fatal(self.index.forget(id)) {
+                    self.remove_files(needless, ctx);
                     // Another file of the candidate may serve them.
                     readers.into_iter().for_each(|reader| self.read(id.candidate, reader, ctx));
                 }

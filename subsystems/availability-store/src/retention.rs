@@ -57,7 +57,7 @@ impl Retention {
         let included: Vec<_> = block.context.included.iter().map(|placed| placed.receipt.hash()).collect();
         let long = self.after(now, self.finalized_slots);
         // The long expiry is written now, in case we are down when the block is finalized.
-        included.iter().try_for_each(|&candidate| index.set_expiry(candidate, long))?;
+        index.set_expiry(&included, long)?;
         if Some(block.id.number) > self.finalized_number && !self.unfinalized.contains_key(&block.id.hash) {
             included.iter().for_each(|&candidate| *self.pins.entry(candidate).or_default() += 1);
             self.unfinalized.insert(block.id.hash, included);
@@ -80,19 +80,16 @@ impl Retention {
         self.finalized_number = Some(update.block.number);
         // Forks go first: a candidate can be on one of them and in the finalized chain too.
         for fork in &update.discarded {
-            for candidate in self.release(fork).unwrap_or_default() {
-                if !self.pins.contains_key(&candidate) {
-                    index.set_expiry(candidate, self.unincluded_expiry(now))?;
-                }
-            }
+            let mut unpinned = self.release(fork).unwrap_or_default();
+            unpinned.retain(|candidate| !self.pins.contains_key(candidate));
+            index.set_expiry(&unpinned, self.unincluded_expiry(now))?;
         }
         for block in &update.newly_final {
             let Some(included) = self.release(&block.hash) else {
                 self.unseen_finality = Some(self.after(now, 0));
                 continue;
             };
-            let expires = self.after(now, self.finalized_slots);
-            included.into_iter().try_for_each(|candidate| index.set_expiry(candidate, expires))?;
+            index.set_expiry(&included, self.after(now, self.finalized_slots))?;
         }
         Ok(())
     }

@@ -2,9 +2,12 @@ use crate::{AvailabilityStore, blob::NAME_PREFIX};
 use baton_erasure::{Code, Coder, verify_chunk};
 use baton_messages::{AvailabilityStoreMessage as Message, wire::*, *};
 use baton_orchestrator::{Edges, Harness};
-use baton_primitives::{Bytes, CoreIndex, Hash, Slot, ValidatorIndex, codec, parachain::*};
-use baton_store::{Disk, DiskError, Files, MemoryDatabase, MemoryFiles};
+use baton_primitives::{
+    Bytes, ChunkIndex, CoreIndex, Hash, Slot, ValidatorIndex, codec, parachain::*, text::from_hex,
+};
+use baton_store::{Batch, Disk, DiskError, Files, MemoryDatabase, MemoryFiles};
 use futures::channel::oneshot;
+use parity_scale_codec::Encode;
 use std::{sync::Arc, time::Duration};
 
 const SLOT: Duration = Duration::from_secs(1);
@@ -149,7 +152,11 @@ fn a_chunk_survives_the_loss_of_the_index_and_is_not_served_once_damaged() {
         let (candidate, validator) = (receipt.hash(), ValidatorIndex(0));
         let store = |reply| Message::StoreChunk { candidate, validator, chunk: chunk.clone(), reply };
         assert_eq!(Node::on_files(&files).ask(store).await, Ok(()));
-        files.write(&format!("{NAME_PREFIX}junk"), &[b"junk"], true).unwrap();
+        for junk in
+            [format!("{NAME_PREFIX}junk"), "chunks-junk".into(), format!("chunks-{}", Hash::default())]
+        {
+            files.write(&junk, &[b"junk"], true).unwrap();
+        }
 
         let node = Node::on_files(&files);
         node.harness.advance(SLOT).await;
@@ -161,6 +168,56 @@ fn a_chunk_survives_the_loss_of_the_index_and_is_not_served_once_damaged() {
         assert_eq!(node.chunk(candidate, 0).await, None);
         assert!(!node.holds(1).await);
         assert_eq!(node.metric("baton_availability_damaged_blobs_total"), 1.0);
+    });
+}
+
+#[test]
+fn chunks_that_come_together_share_a_file_but_not_its_damage_or_their_expiry() {
+    Harness::run(async {
+        let (files, seeds) = (Arc::new(MemoryFiles::default()), 1..=40);
+        let chunk_of = |seed| {
+            Coder::new(Code::Polkadot)
+                .encode(VALIDATORS, &candidate(seed).1)
+                .unwrap()
+                .chunks()
+                .next()
+                .unwrap()
+        };
+        let node = Node::on_files(&files);
+        let store = |seed| {
+            let (candidate, validator, chunk) = (candidate(seed).0.hash(), ValidatorIndex(0), chunk_of(seed));
+            node.ask(move |reply| Message::StoreChunk { candidate, validator, chunk, reply })
+        };
+        assert_eq!(futures::future::join_all(seeds.clone().map(store)).await, vec![Ok(()); 40]);
+        let mut stored: Vec<_> = files
+            .list()
+            .unwrap()
+            .into_iter()
+            .map(|name| (files.read(&name).unwrap().unwrap().to_vec(), name))
+            .collect();
+        assert_eq!(stored.len(), 2, "the first chunk alone, then the rest");
+
+        // The last chunk is damaged, and the index is lost.
+        stored.sort_by_key(|(bytes, _)| bytes.len());
+        let (mut bytes, name) = stored.pop().unwrap();
+        *bytes.last_mut().unwrap() ^= 1;
+        files.write(&name, &[&bytes], true).unwrap();
+        let node = Node::on_files(&files);
+        node.harness.advance(Duration::from_millis(1)).await;
+        assert_eq!(node.metric("baton_availability_damaged_blobs_total"), 1.0);
+        for seed in seeds {
+            assert_eq!(node.chunk(candidate(seed).0.hash(), 0).await, (seed < 40).then(|| chunk_of(seed)));
+        }
+
+        node.harness.signal_finality(node.block(1, &[7]).id, &[]);
+        node.import_empty_blocks(2..=700).await;
+        assert_eq!(
+            (node.holds(6).await, node.chunk(candidate(7).0.hash(), 0).await),
+            (false, Some(chunk_of(7)))
+        );
+        assert_eq!(files.list().unwrap(), [name]);
+        node.import_empty_blocks(701..=RETENTION + 2).await;
+        assert_eq!(files.list().unwrap(), [""; 0]);
     });
 }
 
@@ -206,11 +263,45 @@ fn a_block_finalized_unseen_may_have_included_what_we_hold() {
     });
 }
 
-struct FullDisk;
+/// The released data directories are those of a lone validator, which stores no chunk.
+#[test]
+fn a_chunk_as_the_first_release_stores_it_is_served_and_expires() {
+    let (bundle, hash) =
+        ("90cc0bcbd4eeed1c014fb4a1b9ee2cd58e4b94b37b35cc58b51fdb6bf34a71f6", "07".repeat(32));
+    let file = format!("0377fbb6 35000000 7bcd714f {hash} 02000000 146368756e6b 03000000 041470726f6f66");
+    let expiry = "58d4496b00000000";
+    let entries = [
+        ("availability/cursor", String::new(), expiry.into()),
+        ("availability/bundles", bundle.into(), "01000000".into()),
+        ("availability/entries", hash.clone(), format!("{expiry} 04 00 02000000 {bundle} 04000000 3d000000")),
+        ("availability/expiries", format!("{expiry} {hash}"), String::new()),
+    ];
+    let bytes = |hex: &str| from_hex(&format!("0x{}", hex.replace(' ', ""))).unwrap();
+    let entries = entries
+        .map(|(table, key, value)| ([table.encode(), bytes(&key)].concat(), Some(bytes(&value).into())));
+    for index in [Batch(entries.into()), Batch::default()] {
+        Harness::run(async {
+            let (mut edges, files) = (Edges::in_memory(), Arc::new(MemoryFiles::default()));
+            edges.disk = Disk::new(Arc::new(MemoryDatabase::default()), files.clone());
+            edges.disk.db.write(index).unwrap();
+            files.write(&format!("chunks-0x{bundle}"), &[&bytes(&file)], true).unwrap();
+            let node = Node::start(&edges);
+            node.harness.advance(Duration::from_millis(1)).await;
+            let chunk =
+                ErasureChunk { chunk: "chunk".into(), index: ChunkIndex(3), proof: vec!["proof".into()] };
+            assert_eq!(node.chunk(CandidateHash([7; 32]), 2).await, Some(chunk));
+            node.import_empty_blocks(1..=601).await;
+            assert_eq!(files.list().unwrap(), [""; 0]);
+        });
+    }
+}
 
-impl Files for FullDisk {
+/// It is full, and its one file cannot be read.
+struct BrokenDisk;
+
+impl Files for BrokenDisk {
     fn read(&self, _: &str) -> Result<Option<Bytes>, DiskError> {
-        Ok(None)
+        Err(DiskError::Io("a bad sector".into()))
     }
 
     fn write(&self, _: &str, _: &[&[u8]], _: bool) -> Result<(), DiskError> {
@@ -222,20 +313,22 @@ impl Files for FullDisk {
     }
 
     fn remove(&self, _: &str) -> Result<(), DiskError> {
-        Ok(())
+        Err(DiskError::Full)
     }
 
     fn list(&self) -> Result<Vec<String>, DiskError> {
-        Ok(Vec::new())
+        Ok(vec![format!("chunks-{}", Hash::default())])
     }
 }
 
 #[test]
-fn a_full_disk_is_fatal_and_the_write_is_not_acknowledged() {
+fn an_unreadable_file_is_passed_over_but_a_full_disk_is_fatal_and_the_write_is_not_acknowledged() {
     Harness::run(async {
         let mut edges = Edges::in_memory();
-        edges.disk = Disk::new(Arc::new(MemoryDatabase::default()), Arc::new(FullDisk));
-        assert!(matches!(Node::start(&edges).store(candidate(1)).await, Err(StoreError::Unavailable(_))));
+        edges.disk = Disk::new(Arc::new(MemoryDatabase::default()), Arc::new(BrokenDisk));
+        let node = Node::start(&edges);
+        node.harness.advance(SLOT).await;
+        assert!(matches!(node.store(candidate(1)).await, Err(StoreError::Unavailable(_))));
         assert!(edges.fatal.reason().unwrap().contains("the disk is full"));
     });
 }
