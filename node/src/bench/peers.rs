@@ -13,7 +13,11 @@ use baton_primitives::{
     parachain::{CandidateHash, Session},
 };
 use baton_transport_quic::{Event, Link, ProtocolId, RequestError, SendError, Transport};
-use futures::{StreamExt, channel::mpsc, future::BoxFuture};
+use futures::{
+    StreamExt,
+    channel::{mpsc, oneshot},
+    future::BoxFuture,
+};
 use parity_scale_codec::Encode;
 use parking_lot::Mutex;
 use std::{
@@ -39,14 +43,19 @@ pub(super) struct Wire {
     candidates: BTreeMap<CandidateHash, (CoreIndex, Arc<Holdings>)>,
     /// The peers that the node has called its neighbours in the grid.
     neighbours: Mutex<BTreeSet<PeerId>>,
+    /// They are answered on the peers' thread.
+    requests: Mutex<Vec<(Bytes, oneshot::Sender<Bytes>)>>,
     pub(super) bytes_in: AtomicU64,
     pub(super) bytes_out: AtomicU64,
 }
 
 impl Wire {
+    /// Each answer has memory of its own, as one from the network has.
     fn answer(&self, request: &[u8]) -> Option<Bytes> {
         match codec::decode(request).ok()? {
-            Request::AvailableData(request) => Some(self.candidates.get(&request.candidate)?.1.data.clone()),
+            Request::AvailableData(request) => {
+                Some(Bytes::copy_from_slice(&self.candidates.get(&request.candidate)?.1.data))
+            }
             Request::Chunk(request) => {
                 let (core, holdings) = self.candidates.get(&request.candidate)?;
                 Some(
@@ -88,10 +97,10 @@ impl Transport for Wire {
         payload: Bytes,
         _: Duration,
     ) -> BoxFuture<'static, Result<Bytes, RequestError>> {
-        let answer = self.answer(&payload).ok_or(RequestError::Refused);
+        let (responder, response) = oneshot::channel();
         self.bytes_out.fetch_add(payload.len() as u64, Relaxed);
-        self.bytes_in.fetch_add(answer.as_ref().map_or(0, Bytes::len) as u64, Relaxed);
-        Box::pin(std::future::ready(answer))
+        self.requests.lock().push((payload, responder));
+        Box::pin(async { response.await.map_err(|_| RequestError::Refused) })
     }
 }
 
@@ -117,12 +126,13 @@ impl<'a> Peers<'a> {
             candidates
                 .extend(on_cores.map(|(core, (receipt, _))| (receipt.hash(), (core, holdings.clone()))));
         }
-        let (neighbours, bytes_in, bytes_out) = Default::default();
+        let (neighbours, requests, bytes_in, bytes_out) = Default::default();
         let wire = Arc::new(Wire {
             local,
             session: script.builder.session.clone(),
             candidates,
             neighbours,
+            requests,
             bytes_in,
             bytes_out,
         });
@@ -170,6 +180,16 @@ impl<'a> Peers<'a> {
 
     pub(super) fn neighbours(&self) -> Vec<PeerId> {
         self.wire.neighbours.lock().iter().copied().collect()
+    }
+
+    pub(super) fn answer_requests(&self) {
+        let requests = std::mem::take(&mut *self.wire.requests.lock());
+        for (request, responder) in requests {
+            if let Some(answer) = self.wire.answer(&request) {
+                self.wire.bytes_in.fetch_add(answer.len() as u64, Relaxed);
+                let _ = responder.send(answer);
+            }
+        }
     }
 
     /// Sends a slot's block, and has the node's neighbours join the topics of its gossip.

@@ -35,7 +35,8 @@ pub(super) fn report(load: &Load, run: &Run, floor: &Costs) -> Report {
     ));
     lines.extend(rows(floor));
     lines.push(format!(
-        "Per block: {mib_in:.1} MiB in, {mib_out:.1} MiB out, {:.1} candidates executed",
+        "Per block: {mib_in:.1} MiB in, {mib_out:.1} MiB out, {:.0} gossip messages, {:.1} candidates executed",
+        run.messages / blocks,
         run.validations / blocks
     ));
     lines.push(format!("Peak memory: {:.0} MiB", run.memory_bytes as f64 / MIB));
@@ -60,6 +61,7 @@ pub(super) fn report(load: &Load, run: &Run, floor: &Costs) -> Report {
         "floor": by_name(floor),
         "bytes_in_per_block": run.bytes_in / u64::from(load.blocks),
         "bytes_out_per_block": run.bytes_out / u64::from(load.blocks),
+        "gossip_messages_per_block": (run.messages / blocks).round() as u64,
         "peak_memory_bytes": run.memory_bytes,
         "duties": duties,
         "left_out": LEFT_OUT,

@@ -42,6 +42,8 @@ pub(super) struct Run {
     pub(super) costs: Costs,
     pub(super) bytes_in: u64,
     pub(super) bytes_out: u64,
+    /// Gossip messages that came in, copies included.
+    pub(super) messages: f64,
     /// The peak, less what the prepared traffic took before the node started.
     pub(super) memory_bytes: u64,
     /// Candidates that it executed, for backing and for approval.
@@ -146,6 +148,7 @@ pub(super) fn run(load: &Load, script: &Script, dir: &Path) -> Result<Run> {
             wire.bytes_in.load(Relaxed),
             wire.bytes_out.load(Relaxed),
             validations,
+            metrics.value("baton_network_gossip_received_total", &[]),
         )
     };
 
@@ -167,6 +170,7 @@ pub(super) fn run(load: &Load, script: &Script, dir: &Path) -> Result<Run> {
             script.acts.get((tick / TICKS_PER_SLOT) as usize).into_iter().for_each(|act| peers.open(act));
         }
         peers.say(std::iter::from_fn(|| cues.next_if(|(due, _)| *due <= tick)).map(|(_, cue)| cue));
+        peers.answer_requests();
         if tick % 4 == 0 {
             peak = peak.max(meter::resident_bytes());
         }
@@ -194,6 +198,7 @@ pub(super) fn run(load: &Load, script: &Script, dir: &Path) -> Result<Run> {
         bytes_in: after.1 - before.1,
         bytes_out: after.2 - before.2,
         validations: after.3 - before.3,
+        messages: after.4 - before.4,
         memory_bytes: peak.saturating_sub(baseline),
         duties: vec![
             ("blocks imported", blocks, count("substrate_block_height", &[("status", "best")])),
