@@ -75,7 +75,7 @@ impl Args {
         mut view: View,
     ) -> Result<Vec<NodeSummary>, Failure> {
         let mut stop = pin!(stop_signal());
-        let pause = (plan.slot_duration / 4).min(Duration::from_millis(500));
+        let pause = (plan.slot_duration / 4).min(Duration::from_secs(1));
         let mut last = vec![NodeSummary::default(); plan.validators];
         let mut polls_left = POLLS_TO_AGREE;
         loop {
