@@ -15,6 +15,8 @@ use std::{
 };
 
 const CACHE_BYTES: u64 = 8 * 1024 * 1024;
+/// What must outlive a crash is flushed by its writer. Each flush of sled's own wakes all its threads.
+const IDLE_FLUSH_MS: u64 = 2000;
 /// sled can hang on a full disk, so writes stop while there is still this much room.
 const RESERVE_BYTES: u128 = 64 * 1024 * 1024;
 
@@ -40,7 +42,7 @@ impl SledDatabase {
         check_room(path)?;
         remove_half_written(path)?;
         let config = sled::Config::new().path(path).cache_capacity(CACHE_BYTES).mode(sled::Mode::LowSpace);
-        let db = unless_panicking(|| config.open())?;
+        let db = unless_panicking(|| config.flush_every_ms(Some(IDLE_FLUSH_MS)).open())?;
         // Opening has renamed a snapshot into place, and the log that came before it may now be overwritten.
         for written in [&path.join("conf"), path] {
             File::open(written)?.sync_all()?;

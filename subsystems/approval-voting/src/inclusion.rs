@@ -114,7 +114,7 @@ impl Inclusion {
         is_us: bool,
         now: Timestamp,
     ) {
-        let has_approved = self.approvers.contains(&validator);
+        let has_approved = self.is_approver(validator);
         let draw = self.draw_of(kind);
         draw.checkers.assign(validator, tranche, now);
         draw.ticket.take_if(|_| is_us);
@@ -123,12 +123,17 @@ impl Inclusion {
         }
     }
 
-    pub(crate) fn approve(&mut self, validator: ValidatorIndex) {
-        if !self.approvers.contains(&validator) {
-            self.approvers.push(validator);
-        }
+    /// Returns whether it is the validator's first approval.
+    pub(crate) fn approve(&mut self, validator: ValidatorIndex) -> bool {
+        let is_first = !self.is_approver(validator);
+        self.approvers.extend(is_first.then_some(validator));
         self.by_story.checkers.approve(validator);
         self.by_hash.checkers.approve(validator);
+        is_first
+    }
+
+    pub(crate) fn is_approver(&self, validator: ValidatorIndex) -> bool {
+        self.approvers.contains(&validator)
     }
 
     /// `None` if the validator has announced no assignment.

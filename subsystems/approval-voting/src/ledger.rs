@@ -39,6 +39,12 @@ pub(crate) enum Check {
     Invalid,
 }
 
+struct SignedApproval {
+    validator: ValidatorIndex,
+    candidates: Vec<CandidateHash>,
+    signature: Signature,
+}
+
 pub(crate) struct Candidate {
     pub(crate) receipt: CandidateReceipt,
     pub(crate) session: Arc<Session>,
@@ -51,8 +57,8 @@ pub(crate) struct Candidate {
     needed_approvals: usize,
     /// The most that reports on any fork have demanded.
     pub(crate) extra_approvals: usize,
-    /// Each approver's signature, with the candidates that it covers.
-    approvals: BTreeMap<ValidatorIndex, Arc<(Vec<CandidateHash>, Signature)>>,
+    /// One for each approver and fork. Only a dispute reads them, so they are left in the order in which they came.
+    approvals: Vec<Arc<SignedApproval>>,
     was_approved: bool,
 }
 
@@ -72,14 +78,18 @@ impl Candidate {
     }
 
     pub(crate) fn votes(&self) -> Vec<DisputeVote> {
-        let votes = self.approvals.iter().map(|(&validator, signed)| {
-            let kind = match signed.0.as_slice() {
+        let votes = self.approvals.iter().map(|signed| {
+            let SignedApproval { validator, ref candidates, signature } = **signed;
+            let kind = match candidates.as_slice() {
                 [_] => ValidKind::Approval,
                 several => ValidKind::ApprovalOfSeveral(several.to_vec()),
             };
-            DisputeVote { statement: DisputeStatement::Valid(kind), validator, signature: signed.1 }
+            DisputeVote { statement: DisputeStatement::Valid(kind), validator, signature }
         });
-        votes.collect()
+        let mut votes: Vec<_> = votes.collect();
+        votes.sort_by_key(|vote| vote.validator);
+        votes.dedup_by_key(|vote| vote.validator);
+        votes
     }
 }
 
@@ -110,11 +120,15 @@ impl Block {
     }
 
     pub(crate) fn is_news(&self, approval: &Approval) -> bool {
-        self.standing_of(approval).any(|approved| approved != Some(true))
+        !self.holds_for_all(approval, |inclusion| inclusion.is_approver(approval.validator))
     }
 
-    fn standing_of(&self, approval: &Approval) -> impl Iterator<Item = Option<bool>> {
-        approval.candidates.ones().map(|at| self.inclusions.get(at)?.has_approved(approval.validator))
+    fn is_assigned(&self, approval: &Approval) -> bool {
+        self.holds_for_all(approval, |inclusion| inclusion.has_approved(approval.validator).is_some())
+    }
+
+    fn holds_for_all(&self, approval: &Approval, test: impl Fn(&Inclusion) -> bool) -> bool {
+        approval.candidates.ones().all(|at| self.inclusions.get(at).is_some_and(&test))
     }
 }
 
@@ -168,7 +182,7 @@ impl Ledger {
                 attempts: 0,
                 needed_approvals: session.info.needed_approvals as usize,
                 extra_approvals: 0,
-                approvals: BTreeMap::new(),
+                approvals: Vec::new(),
                 was_approved: false,
             });
             if block.story.is_none() {
@@ -286,17 +300,17 @@ impl Ledger {
     /// Counts a verified approval, unless it says nothing new or one of its assignments is missing.
     pub(crate) fn approve(&mut self, approval: &Approval) -> bool {
         let Some(block) = self.blocks.get_mut(&approval.block) else { return false };
-        let counts =
-            block.is_news(approval) && block.standing_of(approval).all(|assigned| assigned.is_some());
-        let Some(named) = block.named_by(approval).filter(|_| counts) else { return false };
-        let signed = Arc::new((named, approval.signature));
+        let counts = block.is_news(approval) && block.is_assigned(approval);
+        let Some(candidates) = block.named_by(approval).filter(|_| counts) else { return false };
+        let Approval { validator, signature, .. } = *approval;
+        let signed = Arc::new(SignedApproval { validator, candidates, signature });
         for position in approval.candidates.ones() {
             let Some(inclusion) = block.inclusions.get_mut(position) else { continue };
-            inclusion.approve(approval.validator);
+            let is_first = inclusion.approve(validator);
             self.changed.insert((approval.block, position));
             if let Some(candidate) = self.candidates.get_mut(&inclusion.candidate) {
-                candidate.approvals.entry(approval.validator).or_insert_with(|| signed.clone());
-                if block.us == Some(approval.validator) {
+                candidate.approvals.extend(is_first.then(|| signed.clone()));
+                if block.us == Some(validator) {
                     candidate.check = Check::Valid;
                 }
             }

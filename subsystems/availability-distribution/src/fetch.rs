@@ -8,12 +8,15 @@ use baton_primitives::{
     ChunkIndex, Hash, byzantine_threshold,
     parachain::{ErasureChunk, MAX_HEAD_BYTES, MAX_POV_BYTES},
 };
+use parity_scale_codec::Encode;
 use std::time::Duration;
 
 const ROUNDS: usize = 3;
 const MAX_OPEN_REQUESTS: usize = 5;
 /// However short the slots, a chunk can have megabytes.
 const MIN_TIMEOUT: Duration = Duration::from_secs(3);
+/// Hashing this much takes about as long as handing it to another thread and back.
+const SMALL_CHUNK_BYTES: usize = 48 * 1024;
 
 /// No data within the limits gives a larger chunk, under either code.
 pub(crate) fn max_chunk_bytes(validators: usize) -> usize {
@@ -76,8 +79,10 @@ impl Fetch {
         }
         let (peer, chunk) = self.buses.network.request(backer, self.request, self.timeout()).await.ok()?;
         let (chunk, root) = (chunk?, self.root);
-        let proven = self.compute.run(Work::Signatures, move || verify_chunk(root, &chunk).then_some(chunk));
-        let fault = match proven.await.ok()? {
+        let is_small = chunk.encoded_size() <= SMALL_CHUNK_BYTES;
+        let prove = move || verify_chunk(root, &chunk).then_some(chunk);
+        let proven = if is_small { prove() } else { self.compute.run(Work::Signatures, prove).await.ok()? };
+        let fault = match proven {
             None => PeerFault::malicious("bad_chunk_proof"),
             // An honest backer does this if it backed the candidate for another core, on another fork.
             Some(chunk) if chunk.index != self.index => PeerFault::benign("wrong_chunk_index"),

@@ -137,6 +137,17 @@ fn gets_past_bad_backers_and_signs_before_the_deadline() {
 }
 
 #[test]
+fn a_large_chunk_is_checked_as_a_small_one_is() {
+    Harness::run(async {
+        let (harness, _) = start(true, true);
+        let ours = chunks().chunk(ChunkIndex(0));
+        let forged = ours.clone().map(|chunk| ErasureChunk { chunk: vec![0; 1 << 20].into(), ..chunk });
+        let seen = play(&harness, |backer| if backer == 1 { forged.clone() } else { ours.clone() }).await;
+        assert_eq!((seen.faults, seen.stored), (vec![(1, "bad_chunk_proof")], vec![ours.unwrap()]));
+    });
+}
+
+#[test]
 fn at_the_deadline_it_vouches_only_for_what_it_holds() {
     Harness::run(async {
         let (harness, block) = start(true, true);

@@ -368,6 +368,10 @@ fn a_candidate_on_two_forks_is_executed_and_counted_once() {
             }
             node.hear([assignment(&block, 4, AssignmentKind::Modulo), approval(&block, 4, 4)]).await;
             assert_eq!(node.approved(&[block.id]).await, 1);
+            let candidate = block.context.included[0].receipt.hash();
+            let votes = node.0.sender().ask(SLOT, |reply| ApprovalMessage::Votes { candidate, reply });
+            let voters: Vec<_> = votes.await.unwrap().iter().map(|vote| vote.validator.0).collect();
+            assert_eq!(voters, [4, US]);
         }
         assert!(node.0.sent::<RecoveryMessage>().is_empty());
         assert_eq!(node.metric("baton_para_candidates_approved_total"), 1.0);
