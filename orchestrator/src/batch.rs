@@ -8,8 +8,6 @@ use std::time::Duration;
 const BATCHES_PER_SLOT: u32 = 60;
 /// So many batches may follow one another at once, which is all that a small network brings.
 const BURST_BATCHES: u32 = 6;
-/// A larger batch would be hardly cheaper for each item.
-const FULL_BATCH: usize = 512;
 
 /// Collects input while the batch before it is being worked on. One batch is out at a time, so batches grow with
 /// the load, and input keeps its order.
@@ -36,27 +34,19 @@ impl<T> Batcher<T> {
 
     /// The next batch, unless there is none or one is out. Call [`Self::finish`] when it is done.
     pub fn start(&mut self) -> Option<Vec<T>> {
-        self.is_ready().then(|| {
+        self.start_if(|_| true)
+    }
+
+    /// As [`Self::start`], but only if `is_due` agrees. It is asked only when a batch could start.
+    pub fn start_if(&mut self, is_due: impl FnOnce(&[T]) -> bool) -> Option<Vec<T>> {
+        (!self.busy && !self.waiting.is_empty() && is_due(&self.waiting)).then(|| {
             self.busy = true;
             std::mem::take(&mut self.waiting)
         })
     }
 
-    /// As [`Self::start`], but a small batch may have to wait for `pace`, which then calls its actor again.
-    pub fn start_paced<A>(&mut self, pace: &mut Pace<A>, ctx: &mut Context<A>) -> Option<Vec<T>>
-    where
-        A: Actor<Context = Context<A>>,
-    {
-        let is_large = self.waiting.len() >= FULL_BATCH.min(self.limit / 2);
-        (self.is_ready() && (is_large || pace.admit(ctx))).then(|| self.start())?
-    }
-
     pub fn finish(&mut self) {
         self.busy = false;
-    }
-
-    fn is_ready(&self) -> bool {
-        !self.busy && !self.waiting.is_empty()
     }
 }
 
@@ -80,7 +70,8 @@ impl<A: Actor<Context = Context<A>>> Pace<A> {
         }
     }
 
-    fn admit(&mut self, ctx: &mut Context<A>) -> bool {
+    /// Whether a batch may start now, which it then must.
+    pub fn admit(&mut self, ctx: &mut Context<A>) -> bool {
         let now = self.clock.uptime();
         let wait = self.booked_until.saturating_sub(now + self.interval * (BURST_BATCHES - 1));
         if wait.is_zero() {

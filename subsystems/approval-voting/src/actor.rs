@@ -11,7 +11,7 @@ use baton_messages::{
     Received, RecoveryMessage, RelayBlock, RuntimeApiMessage, Signal, ValidationMessage,
     wire::{ApprovalGossip, Assignment, Gossip, Topic},
 };
-use baton_orchestrator::{Alarm, Batcher, Detach, Edges, Pace, Sender, Work};
+use baton_orchestrator::{Alarm, Batcher, Detach, Edges, Sender, Work};
 use baton_primitives::{
     BlockId, BlockNumber,
     crypto::sr25519::VrfOutput,
@@ -50,7 +50,6 @@ pub struct ApprovalVoting {
     /// The first height and the last block of a run of approved blocks, so that a long stall is not walked again.
     approved_run: Option<(BlockNumber, BlockId)>,
     unverified: Batcher<(Received<ApprovalGossip>, Proof)>,
-    pace: Pace<Self>,
 }
 
 impl ApprovalVoting {
@@ -69,7 +68,6 @@ impl ApprovalVoting {
             finalized: BlockId::default(),
             approved_run: None,
             unverified: Batcher::new(MAX_UNVERIFIED_MESSAGES),
-            pace: Pace::new(&edges.clock, slot_duration, Self::verify_next),
         }
     }
 
@@ -168,7 +166,7 @@ impl ApprovalVoting {
     }
 
     fn verify_next(&mut self, ctx: &mut Context<Self>) {
-        let Some(batch) = self.unverified.start_paced(&mut self.pace, ctx) else { return };
+        let Some(batch) = self.unverified.start() else { return };
         let verified = self.edges.compute.run(Work::Signatures, move || verification::verify(batch));
         ctx.detach(verified, |actor, verified, ctx| {
             actor.unverified.finish();

@@ -9,7 +9,7 @@ use baton_messages::{
     Received, Recipient, RelayBlock, Signal,
     wire::{BitfieldGossip, GetChunk, Gossip, Topic},
 };
-use baton_orchestrator::{Batcher, Detach, Edges, Pace, RecentLeaves, Sender, Work};
+use baton_orchestrator::{Batcher, Detach, Edges, RecentLeaves, Sender, Work};
 use baton_primitives::{
     Hash, Slot, ValidatorIndex,
     crypto::{
@@ -47,7 +47,6 @@ pub struct AvailabilityDistribution {
     leaves: RecentLeaves<Leaf>,
     fetching: BTreeSet<(CandidateHash, ValidatorIndex)>,
     unverified: Batcher<(Received<BitfieldGossip>, Claim)>,
-    pace: Pace<Self>,
 }
 
 impl AvailabilityDistribution {
@@ -60,7 +59,6 @@ impl AvailabilityDistribution {
             leaves: RecentLeaves::default(),
             fetching: BTreeSet::new(),
             unverified: Batcher::new(MAX_UNVERIFIED_BITFIELDS),
-            pace: Pace::new(&edges.clock, slot_duration, Self::verify_next),
         }
     }
 
@@ -167,7 +165,7 @@ impl AvailabilityDistribution {
     }
 
     fn verify_next(&mut self, ctx: &mut Context<Self>) {
-        let Some(batch) = self.unverified.start_paced(&mut self.pace, ctx) else { return };
+        let Some(batch) = self.unverified.start() else { return };
         let verified = self.edges.compute.run(Work::Signatures, move || {
             let (gossip, claims): (Vec<_>, Vec<_>) = batch.into_iter().unzip();
             gossip.into_iter().zip(sr25519::verify_each(&claims))

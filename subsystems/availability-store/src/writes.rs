@@ -111,8 +111,8 @@ impl AvailabilityStore {
 
     fn start_bundle(&mut self, ctx: &mut Context<Self>) {
         let Writes { chunks, chunk_bytes, pace, .. } = &mut self.writes;
-        let is_large = *chunk_bytes >= LARGE_BUNDLE_BYTES;
-        let Some(batch) = (if is_large { chunks.start() } else { chunks.start_paced(pace, ctx) }) else {
+        let is_large = |count| count >= MAX_WAITING_WRITES / 2 || *chunk_bytes >= LARGE_BUNDLE_BYTES;
+        let Some(batch) = chunks.start_if(|waiting| is_large(waiting.len()) || pace.admit(ctx)) else {
             return;
         };
         self.writes.chunk_bytes = 0;

@@ -54,7 +54,7 @@ impl CandidateBacking {
             edges: edges.clone(),
             metrics: Metrics::new(&edges.metrics),
             leaves: RecentLeaves::default(),
-            unverified: Unverified::new(&edges.clock, slot_duration),
+            unverified: Unverified::new(),
             proven: ProvenCollators::default(),
             alarm: Alarm::new(&edges.clock, Self::advance_all),
             early: VecDeque::new(),

@@ -10,7 +10,7 @@ use baton_messages::{
     NetworkMessage, PeerFault, PoolMessage, Received, RelayBlock,
     wire::{Gossip, SignedStatement, Statement},
 };
-use baton_orchestrator::{Batcher, Clock, Detach, Pace, Work};
+use baton_orchestrator::{Batcher, Detach, Work};
 use baton_primitives::{
     crypto::{
         KeyType,
@@ -21,7 +21,7 @@ use baton_primitives::{
 };
 use baton_store::Duty;
 use parity_scale_codec::Encode;
-use std::{collections::BTreeSet, sync::Arc, time::Duration};
+use std::{collections::BTreeSet, sync::Arc};
 
 const MAX_UNVERIFIED_STATEMENTS: usize = 8192;
 /// A seconding can carry a code upgrade of megabytes.
@@ -36,14 +36,12 @@ struct Pending {
 
 pub(crate) struct Unverified {
     batcher: Batcher<Pending>,
-    pace: Pace<CandidateBacking>,
     waiting_bytes: usize,
 }
 
 impl Unverified {
-    pub(crate) fn new(clock: &Clock, slot_duration: Duration) -> Self {
-        let pace = Pace::new(clock, slot_duration, CandidateBacking::verify_next);
-        Self { batcher: Batcher::new(MAX_UNVERIFIED_STATEMENTS), pace, waiting_bytes: 0 }
+    pub(crate) fn new() -> Self {
+        Self { batcher: Batcher::new(MAX_UNVERIFIED_STATEMENTS), waiting_bytes: 0 }
     }
 }
 
@@ -92,12 +90,7 @@ impl CandidateBacking {
     }
 
     fn verify_next(&mut self, ctx: &mut Context<Self>) {
-        let Unverified { batcher, pace, waiting_bytes } = &mut self.unverified;
-        // Waiting with large statements would crowd out those that come next.
-        let is_large = *waiting_bytes >= MAX_UNVERIFIED_BYTES / 8;
-        let Some(batch) = (if is_large { batcher.start() } else { batcher.start_paced(pace, ctx) }) else {
-            return;
-        };
+        let Some(batch) = self.unverified.batcher.start() else { return };
         self.unverified.waiting_bytes = 0;
         ctx.detach(
             self.edges.compute.run(Work::Signatures, move || verify(batch)),

@@ -5,7 +5,7 @@ use baton_messages::{
     NetworkMessage, PeerFault, PeerId, PoolMessage, Received, Signal, SyncMessage, Voters,
     wire::{Gossip, GrandpaVote, Topic, VoterStatus},
 };
-use baton_orchestrator::{Alarm, Batcher, Detach, Edges, Pace, Sender, Work};
+use baton_orchestrator::{Alarm, Batcher, Detach, Edges, Sender, Work};
 use baton_primitives::{
     BlockId, Hash,
     crypto::ed25519,
@@ -67,7 +67,6 @@ pub struct GrandpaVoter {
     /// The height that we have asked the chain to finalize.
     committed: u32,
     unverified: Batcher<Received<GrandpaVote>>,
-    pace: Pace<Self>,
 }
 
 impl GrandpaVoter {
@@ -90,7 +89,6 @@ impl GrandpaVoter {
             awaited: BTreeMap::new(),
             committed: 0,
             unverified: Batcher::new(MAX_UNVERIFIED_VOTES),
-            pace: Pace::new(&edges.clock, slot_duration, Self::verify_next),
         }
     }
 
@@ -121,7 +119,7 @@ impl GrandpaVoter {
     }
 
     fn verify_next(&mut self, ctx: &mut Context<Self>) {
-        let Some(batch) = self.unverified.start_paced(&mut self.pace, ctx) else { return };
+        let Some(batch) = self.unverified.start() else { return };
         let verified = self.edges.compute.run(Work::Signatures, move || {
             let claims: Vec<_> = batch
                 .iter()

@@ -12,7 +12,7 @@ use baton_messages::{
     NetworkMessage, Signal,
     wire::{Discovery, SharedRecord},
 };
-use baton_orchestrator::{Alarm, Edges, Wiring};
+use baton_orchestrator::{Alarm, Edges, Pace, Wiring};
 use baton_primitives::{
     codec,
     crypto::{KeyType, sr25519::Public},
@@ -56,6 +56,8 @@ pub struct NetworkBridge {
     reputation: Reputation,
     metrics: Metrics,
     alarm: Alarm<Self>,
+    /// Gossip is held here, where waiting wakes no subsystem, so that they get it in batches worth verifying.
+    pace: Pace<Self>,
     ticks: u64,
     /// Present while no turn is due.
     turn: Option<Waker>,
@@ -79,6 +81,7 @@ impl NetworkBridge {
             reputation: Reputation::default(),
             metrics: Metrics::new(&edges.metrics),
             alarm: Alarm::new(&edges.clock, Self::tick),
+            pace: Pace::new(&edges.clock, config.slot_duration, |bridge, _| bridge.request_turn()),
             ticks: 0,
             turn: None,
             config,
@@ -182,13 +185,13 @@ impl NetworkBridge {
         }
     }
 
-    fn end_turn(&mut self) {
+    fn end_turn(&mut self, ctx: &mut Context<Self>) {
         self.follow_book();
         let (transport, metrics) = (&*self.transport, &self.metrics);
         self.gossip.flush(|peer, protocol, batch| {
             outbound::notify(transport, metrics, peer, protocol, codec::to_bytes(&batch))
         });
-        let shed = self.router.gossip(self.gossip.take_deliveries());
+        let shed = self.router.gossip(self.gossip.take_deliveries(|| self.pace.admit(ctx)));
         if shed > 0 {
             metrics.dropped("subsystem_busy_or_absent", shed as u64);
         }
@@ -208,7 +211,7 @@ impl ActorFuture<NetworkBridge> for Turns {
     fn poll(
         self: Pin<&mut Self>,
         bridge: &mut NetworkBridge,
-        _: &mut Context<NetworkBridge>,
+        ctx: &mut Context<NetworkBridge>,
         task: &mut task::Context<'_>,
     ) -> Poll<()> {
         for handled in 1..=EVENTS_PER_TURN {
@@ -225,7 +228,7 @@ impl ActorFuture<NetworkBridge> for Turns {
             }
         }
         while let Poll::Ready(Some(())) = bridge.requests.poll_next_unpin(task) {}
-        bridge.end_turn();
+        bridge.end_turn(ctx);
         bridge.turn.get_or_insert_with(|| task.waker().clone());
         Poll::Pending
     }

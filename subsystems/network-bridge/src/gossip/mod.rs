@@ -36,6 +36,10 @@ const MAX_MUTE_DOUBLINGS: u32 = 5;
 /// How long a peer stays a candidate feeder after it was the first to bring a message from outside the grid.
 const USEFUL: Tick = 8 * TICKS_PER_SLOT;
 const EAGER: Tick = 2 * TICKS_PER_SLOT;
+/// A larger batch would be hardly cheaper for each message.
+const FULL_BATCH: usize = 512;
+/// A statement can carry a code upgrade of megabytes, and those must not pile up.
+const FULL_BATCH_BYTES: usize = 1024 * 1024;
 
 /// Counts for the metrics.
 #[derive(Default)]
@@ -61,6 +65,8 @@ pub(crate) struct Gossiper<R> {
     store: Store,
     schedule: repair::Schedule,
     deliveries: Vec<Received<Gossip>>,
+    /// What peers have added to `deliveries`.
+    delivery_bytes: usize,
     tally: Tally,
 }
 
@@ -74,6 +80,7 @@ impl<R: Rng> Gossiper<R> {
             store: Store::default(),
             schedule: repair::Schedule::default(),
             deliveries: Vec::new(),
+            delivery_bytes: 0,
             tally: Tally::default(),
         }
     }
@@ -223,6 +230,7 @@ impl<R: Rng> Gossiper<R> {
                 rumour.source = Some((from, hop));
                 rumour.deliveries = MAX_MUTE_DOUBLINGS.min(rumour.deliveries + 1);
                 rumour.muted_until = self.now + (1 << rumour.deliveries);
+                self.delivery_bytes += payload.len();
                 self.deliveries.push(Received { peer: from, message });
             }
         } else {
@@ -266,8 +274,13 @@ impl<R: Rng> Gossiper<R> {
         }
     }
 
-    /// The messages for subsystems, in the order in which they came.
-    pub(crate) fn take_deliveries(&mut self) -> Vec<Received<Gossip>> {
+    /// The messages for subsystems, in the order in which they came. Less than a full batch waits until it `is_due`.
+    pub(crate) fn take_deliveries(&mut self, is_due: impl FnOnce() -> bool) -> Vec<Received<Gossip>> {
+        let is_full = self.deliveries.len() >= FULL_BATCH || self.delivery_bytes >= FULL_BATCH_BYTES;
+        if !(is_full || self.deliveries.is_empty() || is_due()) {
+            return Vec::new();
+        }
+        self.delivery_bytes = 0;
         std::mem::take(&mut self.deliveries)
     }
 

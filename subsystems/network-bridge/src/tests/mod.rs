@@ -1,5 +1,6 @@
 //! Whole bridges, with real keys, talking to each other.
 
+mod batches;
 mod records;
 mod wires;
 
