@@ -100,7 +100,7 @@ impl Router {
     }
 
     /// Hands each subsystem its messages together, so that it can verify them as a batch. Returns how many were shed.
-    pub(crate) fn gossip(&self, deliveries: Vec<Received<Gossip>>) -> usize {
+    pub(crate) fn gossip(&self, deliveries: impl Iterator<Item = Received<Gossip>>) -> usize {
         let (mut votes, mut statements, mut bitfields, mut approvals) =
             (Vec::new(), Vec::new(), Vec::new(), Vec::new());
         let mut unrouted = 0;
@@ -121,13 +121,15 @@ impl Router {
     }
 }
 
+/// Returns how many were shed. The usual batch fits in one message, and is not copied.
 fn send_all<T, M: Bus>(sender: &Sender<M>, items: Vec<T>, wrap: fn(Vec<T>) -> M) -> usize {
-    let (mut items, mut shed) = (items.into_iter(), 0);
-    while items.len() > 0 {
-        let count = items.len().min(GOSSIP_PER_MESSAGE);
-        if sender.send(wrap(items.by_ref().take(count).collect())) == Delivery::Dropped {
-            shed += count;
-        }
+    let shed = |batch: Vec<T>| {
+        let count = batch.len();
+        if count > 0 && sender.send(wrap(batch)) == Delivery::Dropped { count } else { 0 }
+    };
+    if items.len() <= GOSSIP_PER_MESSAGE {
+        return shed(items);
     }
-    shed
+    let (batches, mut items) = (items.len().div_ceil(GOSSIP_PER_MESSAGE), items.into_iter());
+    (0..batches).map(|_| shed(items.by_ref().take(GOSSIP_PER_MESSAGE).collect())).sum()
 }

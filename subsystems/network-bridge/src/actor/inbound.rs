@@ -42,7 +42,7 @@ impl NetworkBridge {
             Event::Connected { peer, address } => return self.connected(peer, address),
             Event::Disconnected { peer } => return self.forget(peer),
             Event::Notification { peer, .. } | Event::Request { peer, .. }
-                if !self.directory.is_connected(peer) =>
+                if !self.gossip.is_connected(peer) =>
             {
                 return self.metrics.dropped("from_disconnected_peer", 1);
             }

@@ -26,7 +26,7 @@ use mesh::Mesh;
 
 use peer::{CREDIT_PER_TICK, Peer};
 use rand::Rng;
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, vec::Drain};
 use store::{Duty, Store, Stored};
 
 type Tick = u64;
@@ -100,6 +100,10 @@ impl<R: Rng> Gossiper<R> {
     pub(crate) fn disconnected(&mut self, peer: PeerId) {
         self.mesh.peers.remove(&peer);
         self.mesh.is_stale = true;
+    }
+
+    pub(crate) fn is_connected(&self, peer: PeerId) -> bool {
+        self.mesh.peers.contains_key(&peer)
     }
 
     pub(crate) fn tick(&mut self) {
@@ -275,13 +279,14 @@ impl<R: Rng> Gossiper<R> {
     }
 
     /// The messages for subsystems, in the order in which they came. Less than a full batch waits until it `is_due`.
-    pub(crate) fn take_deliveries(&mut self, is_due: impl FnOnce() -> bool) -> Vec<Received<Gossip>> {
+    pub(crate) fn take_deliveries(&mut self, is_due: impl FnOnce() -> bool) -> Drain<'_, Received<Gossip>> {
         let is_full = self.deliveries.len() >= FULL_BATCH || self.delivery_bytes >= FULL_BATCH_BYTES;
-        if !(is_full || self.deliveries.is_empty() || is_due()) {
-            return Vec::new();
+        if is_full || self.deliveries.is_empty() || is_due() {
+            self.delivery_bytes = 0;
+            self.deliveries.drain(..)
+        } else {
+            self.deliveries.drain(..0)
         }
-        self.delivery_bytes = 0;
-        std::mem::take(&mut self.deliveries)
     }
 
     pub(crate) fn take_tally(&mut self) -> Tally {

@@ -98,7 +98,7 @@ impl Network {
     }
 
     fn end_turn(&mut self, from: usize) {
-        for Received { message, .. } in self.nodes[from].take_deliveries(|| true) {
+        for Received { message, .. } in Vec::from_iter(self.nodes[from].take_deliveries(|| true)) {
             if !self.shedding.contains(&from) {
                 self.publish(from, message);
             }
@@ -257,7 +257,7 @@ fn a_late_joiner_gets_nothing_before_and_all_in_order_after() {
     assert!(network.delivered[1] == published);
 
     network.nodes[1].join(topic(1));
-    assert!(network.nodes[1].take_deliveries(|| true).iter().map(|again| &again.message).eq(&published));
+    assert!(network.nodes[1].take_deliveries(|| true).map(|again| again.message).eq(published));
 }
 
 #[test]
