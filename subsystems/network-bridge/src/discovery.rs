@@ -56,7 +56,7 @@ impl Directory {
         true
     }
 
-    pub(crate) fn is_connected(&self, peer: PeerId) -> bool {
+    fn is_connected(&self, peer: PeerId) -> bool {
         self.connections.contains_key(&peer)
     }
 

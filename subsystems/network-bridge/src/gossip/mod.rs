@@ -102,6 +102,7 @@ impl<R: Rng> Gossiper<R> {
         self.mesh.is_stale = true;
     }
 
+    /// The directory knows this too, but a gossip batch needs this map next, which is then in the cache.
     pub(crate) fn is_connected(&self, peer: PeerId) -> bool {
         self.mesh.peers.contains_key(&peer)
     }

@@ -54,9 +54,10 @@ fn a_steady_stream_arrives_whole_and_in_order_in_few_batches() {
 #[test]
 fn a_flood_is_not_held_to_the_pace() {
     Harness::run(async {
-        let node = stream(bitfields((BURST + 2) * 512), (BURST + 2) * 512).await;
-        let delivered = delivered_bitfields(&node).concat().len();
-        assert!(delivered > (BURST + 1) * 512, "{delivered}");
+        // A turn takes 128 notifications, and a full batch leaves in two messages.
+        let count = BURST * 128 + 3 * 512;
+        let batches = delivered_bitfields(&stream(bitfields(count), count).await);
+        assert_eq!(Vec::from_iter(batches.iter().map(Vec::len)), [vec![128; BURST], vec![256; 6]].concat());
     });
 }
 
