@@ -129,9 +129,12 @@ pub enum ChainMessage {
         target: Box<WarpTarget>,
         reply: Reply<Result<(), String>>,
     },
+    /// Keeps these blocks, which have stayed unapproved for too long, and their descendants out of fork choice,
+    /// until the next such list. It is kept apart from that of `Exclude`.
+    Stagnant(Vec<Hash>),
 }
 
-bus!(ChainMessage, "chain", Replace: Exclude, Drop: BlocksRequest | JustificationRequest | WarpStepsRequest | TrieNodesRequest);
+bus!(ChainMessage, "chain", Replace: Exclude | Stagnant, Drop: BlocksRequest | JustificationRequest | WarpStepsRequest | TrieNodesRequest);
 
 #[derive(Debug)]
 #[non_exhaustive]
