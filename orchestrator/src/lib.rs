@@ -47,6 +47,7 @@
 mod batch;
 mod changes;
 mod edges;
+mod fair_batch;
 mod harness;
 mod harness_chain;
 mod hedge;
@@ -67,6 +68,7 @@ pub use edges::{
     Clock, Compute, ComputeError, Edges, InlineCompute, Job, Scheduler, SystemTime, ThreadPool, TimeSource,
     VirtualTime, Work, Workers,
 };
+pub use fair_batch::FairBatcher;
 pub use harness::Harness;
 pub use leaves::RecentLeaves;
 pub use metrics::Metrics;
