@@ -163,6 +163,10 @@ impl Node {
         database::refuse_newer(&dir)?;
         let cache = config.runtime_cache.clone().unwrap_or_else(|| dir.compiled_runtimes());
         let chain = config.spec.load_cached(Some(&cache)).map_err(NodeError::new)?;
+        let (_, disk) = database::open(&dir).map_err(|error| database::explain(&dir, error))?;
+        let stored = Blocks::new(&disk).final_hash(0).map_err(|error| database::explain(&dir, error))?;
+        let other = stored.filter(|stored| *stored != chain.genesis_hash());
+        let chain = other.and_then(|stored| config.spec.load_as_begun(stored)).unwrap_or(chain);
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
         if config.mine && chain.authoring != Authoring::Pow {
             return Err(NodeError::new(format_args!(
@@ -174,7 +178,7 @@ impl Node {
         (ledger_config.kept_states, ledger_config.kept_bodies) = (config.kept_states, config.kept_bodies);
         let mut mining = baton_pow_miner::Config::new(config.pow_algorithm.clone(), chain.slot_duration());
         mining.hashes_per_block_time = config.hashes_per_block;
-        let edges = open_edges(&config, &dir, &chain, cores)?;
+        let edges = open_edges(&config, &dir, &chain, disk, cores)?;
         let ledger = Ledger::open(&edges.disk, &chain.genesis, ledger_config);
         let ledger = ledger.map_err(|error| database::explain(&dir, error))?;
         let finalized =
@@ -229,6 +233,7 @@ impl Node {
         if config.fisherman.is_some() && chain.wasm.is_some() {
             return Err(NodeError::new("this chain's Wasm runtime takes no reports of candidates"));
         }
+        let built_in_states = chain.wasm.is_none().then(|| ledger.states().clone());
         let parts = Parts {
             validator: start_validator(&config, &dir, cores)?,
             overseer: supervision,
@@ -256,7 +261,8 @@ impl Node {
         io.spawn(witness.clone().keep_noting());
         let status = Latest::default();
         io.spawn(
-            Monitor::new(wiring.clone(), config.name.clone(), validator, slot_duration).run(status.clone()),
+            Monitor::new(wiring.clone(), config.name.clone(), validator, slot_duration, built_in_states)
+                .run(status.clone()),
         );
         if let Some(listener) = metrics_listener {
             io.spawn(http::serve(listener, wiring.edges().metrics.clone(), overseer.health(), status));
@@ -315,6 +321,7 @@ fn open_edges(
     config: &NodeConfig,
     dir: &ChainDir,
     chain: &LoadedChain,
+    disk: baton_store::Disk,
     cores: usize,
 ) -> Result<Edges, NodeError> {
     let (key_dir, policy) = (dir.keystore(), DevelopmentKeys::from(config.spec.chain_type));
@@ -329,7 +336,6 @@ fn open_edges(
     let key_files = Directory::open(&key_dir).map_err(|error| NodeError::at(&key_dir, error))?;
     let record = SigningRecord::open(Arc::new(key_files), chain.genesis_hash())
         .map_err(|error| NodeError::at(&key_dir, error))?;
-    let (_, disk) = database::open(dir).map_err(|error| database::explain(dir, error))?;
     let compute = Compute::new(ThreadPool::start(cores).map_err(NodeError::new)?);
     Ok(Edges::new(Clock::new(chain.time()), compute, disk, config.keystore.clone(), record, OsRng.r#gen()))
 }

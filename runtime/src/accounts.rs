@@ -64,7 +64,7 @@ pub(crate) fn transfer(
     Ok(())
 }
 
-/// Pays newly issued funds.
+/// Pays funds that come from no account.
 pub(crate) fn reward(state: &mut dyn State, to: &AccountId, amount: Balance) -> Result<()> {
     ACCOUNTS.update(state, to, |account| account.balance = account.balance.saturating_add(amount))
 }

@@ -1,9 +1,9 @@
 //! The course of a block: slot, timestamp, parachains inherent, transactions, and then any session change.
 
 use crate::{
-    LAYOUT, attestations,
+    LAYOUT, Rules, attestations,
     authorship::{self, Position},
-    disputes, finality, parachains, reports,
+    binding, disputes, finality, parachains, reports, rules,
     screening::{Mode, Room, ensure, rejected},
     sessions,
     storage::Value,
@@ -58,6 +58,8 @@ pub(crate) fn build(state: &mut dyn State, request: BlockRequest) -> Result<Bloc
 }
 
 pub(crate) fn execute(state: &mut dyn State, Block { header, extrinsics }: &Block) -> Result<()> {
+    // Under rules that we do not know, not even its form can be judged.
+    Rules::load(state)?;
     let bytes: usize = extrinsics.iter().map(Encode::encoded_size).sum();
     ensure!(
         bytes <= MAX_BLOCK_BYTES,
@@ -110,6 +112,7 @@ fn open(
     if parent_number == 0 {
         GENESIS_HASH.put(state, &parent_hash);
     }
+    binding::open_child(state, parent_hash)?;
     let position = authorship::enter_slot(state, &digest)?;
     attestations::open_child(state, parent_hash)?;
     let room = Room(MAX_BLOCK_BYTES - FRAMING_BYTES);
@@ -122,7 +125,7 @@ fn apply(state: &mut dyn State, block: &mut Context, index: usize, transaction: 
     let outcome = block
         .room
         .check(bytes)
-        .and_then(|()| transaction::apply(state, transaction, block.number))
+        .and_then(|()| transaction::apply(state, transaction, block.number, block.mode))
         .and_then(|()| block.room.take(bytes));
     Ok(block.mode.screen(format_args!("transaction {index}"), outcome)?.is_some())
 }
@@ -148,6 +151,7 @@ fn close(
     }
     finality::announce_forced_approval(state, &mut block)?;
     finality::end_block(state, &mut block, new_session)?;
+    rules::enact(state)?;
     NUMBER.put(state, &block.number);
     Ok(Header {
         parent_hash: block.parent_hash,

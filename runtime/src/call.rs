@@ -1,17 +1,17 @@
 //! What an account can ask of the chain.
 
 use crate::{
-    AccountId, Balance, HostConfiguration, KeyProof, Nonce, SessionKeys, accounts, authorship, configuration,
-    disputes, finality,
+    AccountId, Balance, HostConfiguration, KeyProof, Nonce, Rules, SessionKeys, accounts, authorship,
+    configuration, disputes, finality,
     parachains::{availability, registry, schedule::Schedule},
-    reports,
+    reports, rules,
     screening::{ensure, rejected},
     staking,
     storage::Value,
     transaction::{Body, Signed},
 };
 use baton_primitives::{
-    BlockNumber, Extrinsic, Hash, ParaId,
+    BlockId, BlockNumber, Extrinsic, Hash, ParaId,
     crypto::sr25519::Pair,
     parachain::{CandidateReport, HeadData, ValidationCode},
     runtime::Result,
@@ -49,10 +49,10 @@ pub enum Call {
     #[codec(index = 7)]
     Report { report: CandidateReport },
 
-    /// The para is scheduled from the next session.
+    /// The para is scheduled from the session after its code is accepted.
     #[codec(index = 32)]
     RegisterPara { id: ParaId, code: ValidationCode, head: HeadData },
-    /// The code applies from the next session.
+    /// The code applies from the session after it is accepted.
     #[codec(index = 33)]
     UpgradeCode { id: ParaId, code: ValidationCode },
     /// The configuration applies from the next session.
@@ -73,19 +73,39 @@ pub enum Call {
     /// Declares the blocks up to this one approved, unchecked: for a stall in which their checkers are gone.
     #[codec(index = 39)]
     ForceApprove { up_to: BlockNumber },
+    /// Moves the chain to newer rules from the next block on. Nodes that do not know them can follow it no further.
+    #[codec(index = 40)]
+    UpgradeRules { rules: Rules },
 }
 
 impl Call {
     /// The transaction that makes this call as `signer`, on the chain with that genesis hash alone.
     pub fn sign(self, signer: &Pair, nonce: Nonce, genesis_hash: Hash) -> Extrinsic {
-        let signature = signer.sign(&self.payload(nonce, genesis_hash));
-        Body::Signed(Box::new(Signed { signer: signer.public().into(), nonce, signature, call: self }))
-            .to_extrinsic()
+        Body::Signed(self.signed(signer, nonce, genesis_hash, None)).to_extrinsic()
+    }
+
+    /// As [`Self::sign`], but valid only in the 256 blocks that descend from `block`, so that nobody can replay it on
+    /// a fork without that block. It needs rules 2.
+    pub fn sign_bound(self, signer: &Pair, nonce: Nonce, genesis_hash: Hash, block: BlockId) -> Extrinsic {
+        Body::Bound(block, self.signed(signer, nonce, genesis_hash, Some(block))).to_extrinsic()
+    }
+
+    fn signed(
+        self,
+        signer: &Pair,
+        nonce: Nonce,
+        genesis_hash: Hash,
+        bound_to: Option<BlockId>,
+    ) -> Box<Signed> {
+        let signature = signer.sign(&self.payload(nonce, genesis_hash, bound_to));
+        Box::new(Signed { signer: signer.public().into(), nonce, signature, call: self })
     }
 
     /// The bytes that a signer signs.
-    pub(crate) fn payload(&self, nonce: Nonce, genesis_hash: Hash) -> Vec<u8> {
-        (b"CALL", genesis_hash, nonce, Hash::of_encoded(self)).encode()
+    pub(crate) fn payload(&self, nonce: Nonce, genesis_hash: Hash, bound_to: Option<BlockId>) -> Vec<u8> {
+        let mut payload = (b"CALL", genesis_hash, nonce, Hash::of_encoded(self)).encode();
+        bound_to.iter().for_each(|block| block.encode_to(&mut payload));
+        payload
     }
 
     pub(crate) fn needs_governance(&self) -> bool {
@@ -134,6 +154,7 @@ impl Call {
             }
             Self::ForceChill { account } => chill(state, account),
             Self::ForceApprove { up_to } => finality::force_approval(state, now, *up_to),
+            Self::UpgradeRules { rules } => rules::schedule(state, *rules),
         }
     }
 }

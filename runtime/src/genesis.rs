@@ -1,7 +1,7 @@
 //! The first state of a chain, as operators write it in a chain spec.
 
 use crate::{
-    Account, AccountId, Balance, HostConfiguration, InvalidSetting, SessionKeys,
+    Account, AccountId, Balance, HostConfiguration, InvalidSetting, Rules, SessionKeys,
     accounts::ACCOUNTS,
     authorship, block, call,
     configuration::{self, MAX_VALIDATORS, within},
@@ -30,6 +30,9 @@ const DEVELOPMENT_NEWCOMERS: usize = 10;
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Genesis {
+    /// A spec that names none is on the first rules.
+    #[serde(default, skip_serializing_if = "Rules::is_first")]
+    pub rules: Rules,
     #[serde(default)]
     pub authoring: Authoring,
     #[serde(default = "default_slot_duration_ms")]
@@ -120,9 +123,10 @@ impl ParaGenesis {
 }
 
 impl Genesis {
-    /// A live chain with default settings, no balances and no paras.
+    /// A live chain on the newest rules, with default settings, no balances and no paras.
     pub fn new(governance: AccountId, validators: Vec<ValidatorGenesis>) -> Self {
         Self {
+            rules: Rules::NEWEST,
             authoring: Authoring::Babe,
             slot_duration_ms: default_slot_duration_ms(),
             epoch_length_slots: default_epoch_length_slots(),
@@ -181,6 +185,8 @@ impl Genesis {
 
     /// Names the first field that no chain can start with.
     pub fn validate(&self) -> Result<(), InvalidSetting> {
+        self.rules.unknown().map_or(Ok(()), |reason| Err(InvalidSetting::new("rules", reason)))?;
+        within("rules", self.rules, Rules::FIRST..=Rules::NEWEST)?;
         within("slot_duration_ms", self.slot_duration_ms, 12..=3_600_000)?;
         within("epoch_length_slots", self.epoch_length_slots, 2..=100_000)?;
         let (numerator, denominator) = self.babe_c;
@@ -278,6 +284,7 @@ impl Genesis {
         self.validate()?;
         let mut entries = BTreeMap::new();
         let sink = &mut entries;
+        self.rules.initialize(sink);
         block::NUMBER.put(sink, &0);
         call::GOVERNANCE.put(sink, &self.governance);
         configuration::ACTIVE.put(sink, &self.configuration);

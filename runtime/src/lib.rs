@@ -3,12 +3,13 @@
 //! [`BuiltIn`] holds nothing. All it knows is in the state that each call is given, starting from
 //! [`Genesis::storage`]. A block is a timestamp, the parachains inherent, and then signed [`Call`]s and offence
 //! reports. Building and executing run the same code: where the builder leaves an item out, the executor rejects
-//! the block.
+//! the block. What it does depends on the chain's [`Rules`].
 
 mod accounts;
 mod api;
 mod attestations;
 mod authorship;
+mod binding;
 mod block;
 mod call;
 mod configuration;
@@ -20,6 +21,7 @@ mod offences;
 mod parachains;
 pub mod query;
 mod reports;
+mod rules;
 mod screening;
 mod sessions;
 mod slashing;
@@ -36,6 +38,7 @@ pub use genesis::{BalanceGenesis, Genesis, ParaGenesis, ValidatorGenesis};
 pub use keys::{AccountId, AddressError, KeyProof, SessionKeys};
 pub use query::{ChainSummary, DisputeCounts, ParaSummary};
 pub use reports::OpenReport;
+pub use rules::Rules;
 pub use slashing::{OffenceKind, Slash};
 pub use transaction::MAX_TRANSACTION_BYTES;
 

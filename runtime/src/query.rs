@@ -1,12 +1,15 @@
 //! Questions about a state of the built-in runtime. Accounts and summaries serialize as JSON.
 
 use crate::{
-    Account, AccountId, HostConfiguration, OpenReport, RecordedApproval, Slash,
+    Account, AccountId, HostConfiguration, OpenReport, RecordedApproval, Rules, Slash,
     accounts::ACCOUNTS,
     attestations::RECORDS,
     block, configuration,
     disputes::{self, Subject},
-    parachains::registry::{self, PARAS},
+    parachains::{
+        precheck,
+        registry::{self, PARAS},
+    },
     reports, sessions, slashing,
 };
 use baton_primitives::{
@@ -37,6 +40,15 @@ pub struct ChainSummary {
     pub disabled: Vec<AccountId>,
     /// The last valid block, if parachains are frozen.
     pub frozen: Option<BlockNumber>,
+    /// The rules of the block's child.
+    #[serde(default)]
+    pub rules: Rules,
+    /// New validation code that waits for the validators' votes.
+    #[serde(default)]
+    pub pending_code: Vec<CodeHash>,
+    /// The latest 64 codes that they did not accept, oldest first.
+    #[serde(default)]
+    pub rejected_code: Vec<CodeHash>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -96,6 +108,11 @@ pub fn account(state: &dyn State, who: &AccountId) -> Result<Account> {
     ACCOUNTS.or_default(state, who)
 }
 
+/// The rules of the next block, even if this release does not know them.
+pub fn rules(state: &dyn State) -> Result<Rules> {
+    Rules::named_by(state)
+}
+
 /// The configuration in force.
 pub fn configuration(state: &dyn State) -> Result<HostConfiguration> {
     configuration::ACTIVE.load(state)
@@ -129,5 +146,8 @@ pub fn summary(state: &dyn State) -> Result<ChainSummary> {
         disputes: disputes::COUNTS.or_default(state)?,
         slashed: slashing::SLASHES.or_default(state)?,
         frozen: disputes::FROZEN.get(state)?,
+        rules: rules(state)?,
+        pending_code: precheck::pending(state)?,
+        rejected_code: precheck::REJECTED.or_default(state)?,
     })
 }

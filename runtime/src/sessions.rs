@@ -5,7 +5,7 @@
 
 use crate::{
     AccountId, HostConfiguration, SessionKeys, configuration, disputes,
-    parachains::{availability, groups, registry, schedule::Schedule},
+    parachains::{availability, groups, precheck, registry, schedule::Schedule},
     slashing, staking,
     storage::{Map, Sink, Value},
 };
@@ -124,6 +124,7 @@ pub(crate) fn rotate(state: &mut dyn State, now: BlockNumber, epoch: &Epoch) -> 
     let config = configuration::ACTIVE.load(state)?;
     let schedule = Schedule::load(state)?;
     availability::evict_all(state, &schedule)?;
+    precheck::end_session(state)?;
     registry::enact_upgrades(state)?;
 
     let seats = QUEUED.load(state)?;
@@ -135,7 +136,7 @@ pub(crate) fn rotate(state: &mut dyn State, now: BlockNumber, epoch: &Epoch) -> 
         first_block: now.saturating_add(1),
         seats,
         seated_together: &SEATED_TOGETHER.load(state)?,
-        paras: registry::IDS.load(state)?,
+        paras: registry::admitted(state)?,
         randomness: epoch.randomness,
         config: &config,
     };

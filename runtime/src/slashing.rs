@@ -14,10 +14,13 @@ use serde::{Deserialize, Serialize};
 use std::collections::BTreeSet;
 
 const MAX_LISTED_SLASHES: usize = 4096;
+/// An honest validator on a failing machine can lose dispute after dispute, so a session's cost has a ceiling.
+const MAX_REPEATS: u32 = 4;
 
 /// The latest slashes, oldest first.
 pub(crate) const SLASHES: Value<Vec<Slash>> = Value::new("slashing/slashes");
 const PUNISHED: Map<Charge, ()> = Map::new("slashing/punished/");
+const REPEATS: Map<Charge, u32> = Map::new("slashing/repeats/");
 /// In the order of their punishment. One is listed until an election has passed it over and it has no seat left.
 const OFFENDERS: Value<Vec<AccountId>> = Value::new("slashing/offenders");
 /// The first f offenders that sit in the current session, in ascending order.
@@ -65,7 +68,7 @@ pub struct Slash {
     pub amount: Balance,
 }
 
-/// What is punished once: all of one validator's offences of one kind in one session.
+/// What is punished together: all of one validator's offences of one kind in one session.
 #[derive(Clone, Copy, Encode)]
 pub(crate) struct Charge {
     pub(crate) session: SessionIndex,
@@ -77,13 +80,13 @@ pub(crate) fn is_punished(state: &dyn State, charge: &Charge) -> Result<bool> {
     PUNISHED.contains(state, charge)
 }
 
-/// Slashes, chills and disables, unless the charge has been punished before.
-pub(crate) fn punish(state: &mut dyn State, charge: Charge) -> Result<()> {
+/// Slashes, chills and disables, unless the charge has been punished before. Returns the amount.
+pub(crate) fn punish(state: &mut dyn State, charge: Charge) -> Result<Balance> {
     if is_punished(state, &charge)? {
-        return Ok(());
+        return Ok(0);
     }
     PUNISHED.put(state, &charge, &());
-    slash(state, charge)?;
+    let amount = slash(state, charge)?;
 
     let account = charge.account;
     staking::chill(state, &account)?;
@@ -93,11 +96,24 @@ pub(crate) fn punish(state: &mut dyn State, charge: Charge) -> Result<()> {
         let seats = sessions::sitting(state)?;
         disable(state, offenders, &seats);
     }
-    Ok(())
+    Ok(amount)
 }
 
-/// Takes the share of the stake that the offence costs.
-pub(crate) fn slash(state: &mut dyn State, charge: Charge) -> Result<()> {
+/// As [`punish`], for an offence that costs again when it is repeated. The caller names each incident once.
+pub(crate) fn punish_each(state: &mut dyn State, charge: Charge) -> Result<Balance> {
+    if !is_punished(state, &charge)? {
+        return punish(state, charge);
+    }
+    let repeats = REPEATS.or_default(state, &charge)?;
+    if repeats >= MAX_REPEATS {
+        return Ok(0);
+    }
+    REPEATS.put(state, &charge, &(repeats + 1));
+    slash(state, charge)
+}
+
+/// Takes the share of the stake that the offence costs, and returns it.
+pub(crate) fn slash(state: &mut dyn State, charge: Charge) -> Result<Balance> {
     let Charge { session, account, offence } = charge;
     let per_million = offence.per_million(&configuration::ACTIVE.load(state)?);
     let mut amount: Balance = 0;
@@ -110,12 +126,13 @@ pub(crate) fn slash(state: &mut dyn State, charge: Charge) -> Result<()> {
     })?;
     if amount == 0 && offence == OffenceKind::FalseReport {
         // The bond went with an earlier report.
-        return Ok(());
+        return Ok(0);
     }
     SLASHES.update(state, |slashes| {
         slashes.push(Slash { account, offence, session, amount });
         slashes.drain(..slashes.len().saturating_sub(MAX_LISTED_SLASHES));
-    })
+    })?;
+    Ok(amount)
 }
 
 pub(crate) fn offenders(state: &dyn State) -> Result<BTreeSet<AccountId>> {

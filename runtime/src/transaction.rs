@@ -3,18 +3,19 @@
 //! A transaction whose call fails is invalid: it never enters a block, pays nothing and changes nothing.
 
 use crate::{
-    Account, AccountId, Balance, Call, Nonce,
+    Account, AccountId, Balance, Call, Nonce, Rules,
     accounts::ACCOUNTS,
-    attestations,
+    attestations, binding,
     block::{GENESIS_HASH, NUMBER},
     call::GOVERNANCE,
     configuration, offences,
-    screening::{ensure, rejected},
+    parachains::precheck,
+    screening::{Mode, ensure, rejected},
 };
 use baton_primitives::{
-    BlockNumber, Extrinsic, Hash, Timestamp, codec,
+    BlockId, BlockNumber, Extrinsic, Hash, Timestamp, codec,
     crypto::sr25519::{Public, Signature},
-    parachain::{Attestation, MAX_CODE_BYTES, MAX_HEAD_BYTES, ParachainsInherent},
+    parachain::{Attestation, MAX_CODE_BYTES, MAX_HEAD_BYTES, ParachainsInherent, PvfCheckStatement},
     runtime::{Offence, Result, ValidTransaction},
     state::State,
 };
@@ -32,6 +33,8 @@ const REPORT_PRIORITY: u64 = u64::MAX;
 const GOVERNANCE_PRIORITY: u64 = u64::MAX / 2;
 /// A report on a candidate races its finality.
 const COMPLAINT_PRIORITY: u64 = u64::MAX / 4;
+/// A para may be waiting, and a validator has one vote on each code.
+const CODE_VOTE_PRIORITY: u64 = u64::MAX / 8;
 const ORDINARY_PRIORITY: u64 = 1;
 /// Attestations pay no fee, and nothing waits for them.
 const ATTESTATION_PRIORITY: u64 = 0;
@@ -48,6 +51,11 @@ pub(crate) enum Body {
     Report(Offence),
     #[codec(index = 4)]
     Attestation(Attestation),
+    /// A call that is valid only on the descendants of a block.
+    #[codec(index = 5)]
+    Bound(BlockId, Box<Signed>),
+    #[codec(index = 6)]
+    CodeVote(PvfCheckStatement, Signature),
 }
 
 impl Body {
@@ -70,8 +78,9 @@ pub(crate) struct Signed {
 
 impl Signed {
     /// Checks all that does not depend on the signer's earlier transactions. Returns its account, less the fee.
-    fn admit(&self, state: &dyn State, genesis_hash: Hash) -> Result<Account> {
+    fn admit(&self, state: &dyn State, genesis_hash: Hash, bound_to: Option<BlockId>) -> Result<Account> {
         let Self { signer, nonce, signature, call } = self;
+        bound_to.map_or(Ok(()), |block| binding::check(state, block))?;
         let mut account = ACCOUNTS.or_default(state, signer)?;
         let next = account.nonce;
         ensure!(*nonce >= next, "nonce {nonce} is used up; the account's next is {next}");
@@ -80,7 +89,7 @@ impl Signed {
             "nonce {nonce} is too far ahead of the account's next, {next}"
         );
         ensure!(
-            Public(signer.0).verify(&call.payload(*nonce, genesis_hash), signature),
+            Public(signer.0).verify(&call.payload(*nonce, genesis_hash, bound_to), signature),
             "the signature is wrong, or was made for another chain"
         );
         if call.needs_governance() {
@@ -112,20 +121,33 @@ impl Signed {
 }
 
 enum Transaction {
-    Signed(Box<Signed>),
+    Signed(Box<Signed>, Option<BlockId>),
     Report(Offence),
     Attestation(Attestation),
+    CodeVote(PvfCheckStatement, Signature),
 }
 
 impl Transaction {
-    fn of(extrinsic: &Extrinsic) -> Result<Self> {
+    fn of(extrinsic: &Extrinsic, mode: Mode) -> Result<Self> {
+        let transaction = Self::decode(extrinsic)?;
+        if let (Self::Signed(signed, _), Mode::Build) = (&transaction, mode)
+            && let Call::UpgradeRules { rules } = signed.call
+        {
+            rules.refuse_unknown()?;
+        }
+        Ok(transaction)
+    }
+
+    fn decode(extrinsic: &Extrinsic) -> Result<Self> {
         let bytes = extrinsic.0.len();
         ensure!(
             bytes <= MAX_TRANSACTION_BYTES,
             "it has {bytes} bytes, over the limit of {MAX_TRANSACTION_BYTES}"
         );
         match Body::of(extrinsic)? {
-            Body::Signed(signed) => Ok(Self::Signed(signed)),
+            Body::Signed(signed) => Ok(Self::Signed(signed, None)),
+            Body::Bound(block, signed) => Ok(Self::Signed(signed, Some(block))),
+            Body::CodeVote(statement, signature) => Ok(Self::CodeVote(statement, signature)),
             Body::Report(_) if bytes > MAX_REPORT_BYTES => {
                 Err(rejected!("the report has {bytes} bytes, over the limit of {MAX_REPORT_BYTES}"))
             }
@@ -137,13 +159,21 @@ impl Transaction {
 }
 
 /// Applies a transaction in block `now`, wholly or not at all.
-pub(crate) fn apply(state: &mut dyn State, extrinsic: &Extrinsic, now: BlockNumber) -> Result<()> {
-    let transaction = Transaction::of(extrinsic)?;
+pub(crate) fn apply(
+    state: &mut dyn State,
+    extrinsic: &Extrinsic,
+    now: BlockNumber,
+    mode: Mode,
+) -> Result<()> {
+    let transaction = Transaction::of(extrinsic, mode)?;
     let genesis_hash = GENESIS_HASH.load(state)?;
     state.begin();
     let outcome = match transaction {
-        Transaction::Signed(signed) => {
-            signed.admit(state, genesis_hash).and_then(|account| signed.enact(state, account, now))
+        Transaction::CodeVote(statement, signature) => {
+            precheck::vote(state, &statement, &signature).map(drop)
+        }
+        Transaction::Signed(signed, bound_to) => {
+            signed.admit(state, genesis_hash, bound_to).and_then(|account| signed.enact(state, account, now))
         }
         Transaction::Report(offence) => offences::report(state, &offence).map(drop),
         Transaction::Attestation(attestation) => attestations::record(state, &attestation).map(drop),
@@ -158,7 +188,8 @@ pub(crate) fn apply(state: &mut dyn State, extrinsic: &Extrinsic, now: BlockNumb
 
 /// Tries a transaction on the state after block `at`, and undoes it.
 pub(crate) fn validate(state: &mut dyn State, at: Hash, extrinsic: &Extrinsic) -> Result<ValidTransaction> {
-    let transaction = Transaction::of(extrinsic)?;
+    Rules::load(state)?;
+    let transaction = Transaction::of(extrinsic, Mode::Build)?;
     state.begin();
     let verdict = rehearse(state, at, transaction);
     state.rollback();
@@ -172,9 +203,13 @@ fn rehearse(state: &mut dyn State, at: Hash, transaction: Transaction) -> Result
             attestations::open_child(state, at)?;
             (ATTESTATION_PRIORITY, attestations::record(state, &attestation)?, None)
         }
-        Transaction::Signed(signed) => {
+        Transaction::CodeVote(statement, signature) => {
+            (CODE_VOTE_PRIORITY, precheck::vote(state, &statement, &signature)?, None)
+        }
+        Transaction::Signed(signed, bound_to) => {
+            bound_to.map_or(Ok(()), |_| binding::open_child(state, at))?;
             // Only the genesis state lacks the genesis hash, since it cannot hold its own.
-            let account = signed.admit(state, GENESIS_HASH.get(state)?.unwrap_or(at))?;
+            let account = signed.admit(state, GENESIS_HASH.get(state)?.unwrap_or(at), bound_to)?;
             let tag = |nonce: Nonce| (signed.signer, nonce).encode();
             let requires = (signed.nonce > account.nonce).then(|| tag(signed.nonce - 1));
             if requires.is_none() {

@@ -6,6 +6,7 @@ use super::{
 use crate::{ChainSpec, Parachain, spec::checked_id};
 use baton_erasure::Code;
 use baton_network_bridge::Bootnode;
+use baton_runtime::Rules;
 use clap::{Subcommand, value_parser};
 use serde_json::json;
 use std::{path::PathBuf, time::Duration};
@@ -40,6 +41,9 @@ pub(super) enum Command {
         /// polkadot or matrix; by default the faster one for the number of validators
         #[arg(long)]
         erasure_code: Option<Code>,
+        /// The version of the built-in runtime's rules [default: the newest]
+        #[arg(long, value_name = "VERSION", value_parser = super::tx::rules, conflicts_with = "runtime")]
+        rules: Option<Rules>,
         /// Write the spec here instead of printing it
         #[arg(long, short, value_name = "FILE")]
         out: Option<PathBuf>,
@@ -60,6 +64,7 @@ impl Command {
             id,
             bootnodes,
             erasure_code,
+            rules,
             out,
             live,
         } = self;
@@ -77,6 +82,9 @@ impl Command {
             }
         };
         consensus.apply(&mut spec, program)?;
+        if let Some((genesis, rules)) = spec.built_in_genesis().zip(rules) {
+            genesis.rules = rules;
+        }
         spec.name = name.or(id.clone().filter(|_| live.is_asked_for())).unwrap_or(spec.name);
         spec.id = checked_id(&id.unwrap_or(spec.id)).map_err(Failure::unusable)?;
         (spec.bootnodes, spec.erasure_code) = (bootnodes, erasure_code);

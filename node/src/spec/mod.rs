@@ -18,7 +18,7 @@ use baton_executor::relay::WasmRuntime;
 use baton_network_bridge::Bootnode;
 use baton_orchestrator::SystemTime;
 use baton_primitives::{Hash, Header, authoring::Authoring, runtime::Runtime};
-use baton_runtime::{BuiltIn, ParaGenesis};
+use baton_runtime::{BuiltIn, ParaGenesis, Rules};
 use serde::{Deserialize, Serialize};
 use std::{path::Path, sync::Arc, time::Duration};
 use wasm::FastClock;
@@ -163,6 +163,20 @@ impl ChainSpec {
             GenesisSource::BuiltIn(source) => Ok(self.load_built_in(source)?.genesis.header),
             GenesisSource::Raw(state) => wasm::genesis_header(state),
         }
+    }
+
+    /// This chain on the older rules that give it this genesis hash. A program or script that makes its spec anew at
+    /// each start gets the newest rules, and must still find the chain that it has stored.
+    pub(crate) fn load_as_begun(&self, genesis_hash: Hash) -> Option<LoadedChain> {
+        let GenesisSource::BuiltIn(source) = &self.genesis else { return None };
+        (Rules::FIRST.0..source.rules.0).map(Rules).find_map(|rules| {
+            let mut source = source.clone();
+            source.rules = rules;
+            let chain =
+                self.load_built_in(&source).ok().filter(|chain| chain.genesis_hash() == genesis_hash)?;
+            tracing::warn!("The stored chain began on rules {rules}, so the spec's newer rules do not apply");
+            Some(chain)
+        })
     }
 
     fn load_built_in(&self, source: &baton_runtime::Genesis) -> Result<LoadedChain, SpecError> {

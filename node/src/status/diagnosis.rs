@@ -13,11 +13,14 @@ pub(super) struct Circumstances {
     /// The chain has no other authority to connect to.
     pub(super) is_alone: bool,
     pub(super) conflicting_finality: bool,
+    pub(super) unknown_rules: Option<String>,
     pub(super) neglected_duties: Vec<String>,
 }
 
 impl Status {
     pub(super) fn diagnose(&mut self, circumstances: Circumstances) {
+        self.not_ready
+            .extend(circumstances.unknown_rules.map(|why| format!("it cannot follow the chain: {why}")));
         self.not_ready.extend(self.syncing.then(|| "it is catching up with its peers".into()));
         if self.peers == 0 && !circumstances.is_alone {
             self.not_ready.push("it has no peers; check the bootnodes, and that the UDP port is open".into());

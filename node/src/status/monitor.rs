@@ -4,8 +4,8 @@ use super::{Seat, Signing, Status, diagnosis::Circumstances, duties, finality, g
 use crate::informant::InformantMessage;
 use baton_messages::{ChainMessage, NetworkMessage};
 use baton_orchestrator::Wiring;
-use baton_primitives::{Slot, ValidatorIndex};
-use baton_store::Refusal;
+use baton_primitives::{Hash, Slot, ValidatorIndex};
+use baton_store::{Blocks, Refusal, StateStore};
 use parking_lot::Mutex;
 use std::{sync::Arc, time::Duration};
 
@@ -20,14 +20,30 @@ pub(crate) struct Monitor {
     name: String,
     validator: bool,
     slot_duration: Duration,
+    /// `None` under a Wasm runtime.
+    built_in_states: Option<StateStore>,
     duties: duties::Window,
     /// What the log last said about our keys.
     announced: Option<Seat>,
 }
 
 impl Monitor {
-    pub(crate) fn new(wiring: Wiring, name: String, validator: bool, slot_duration: Duration) -> Self {
-        Self { wiring, name, validator, slot_duration, duties: duties::Window::default(), announced: None }
+    pub(crate) fn new(
+        wiring: Wiring,
+        name: String,
+        validator: bool,
+        slot_duration: Duration,
+        built_in_states: Option<StateStore>,
+    ) -> Self {
+        Self {
+            wiring,
+            name,
+            validator,
+            slot_duration,
+            built_in_states,
+            duties: duties::Window::default(),
+            announced: None,
+        }
     }
 
     pub(crate) async fn run(mut self, latest: Latest) {
@@ -97,9 +113,15 @@ impl Monitor {
             slot_duration: self.slot_duration,
             is_alone: sighting.voters.set.voters().len() == 1 && status.seat.is_complete(),
             conflicting_finality: metric("baton_conflicting_finality") > 0.0,
+            unknown_rules: self.unknown_rules(chain.best.hash),
             neglected_duties: self.duties.neglected(),
         });
         Ok(status)
+    }
+
+    fn unknown_rules(&self, best: Hash) -> Option<String> {
+        let header = Blocks::new(&self.wiring.edges().disk).header(&best).ok()??;
+        baton_runtime::query::rules(&self.built_in_states.as_ref()?.at(header.state_root)).ok()?.unknown()
     }
 
     fn announce(&mut self, status: &Status) {

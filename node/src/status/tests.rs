@@ -44,3 +44,15 @@ fn missed_duties_are_reported_and_then_forgotten() {
     assert!(push(200, 4)[0].starts_with("slots: 4 of the last 200 done"));
     assert!((1..=100).map(|more| push(200 + more, 4 + more)).collect::<Vec<_>>()[99].is_empty());
 }
+
+#[test]
+fn rules_that_are_too_new_are_named_and_make_a_node_unready() {
+    let mut status = sound();
+    status.diagnose(Circumstances {
+        unknown_rules: baton_runtime::Rules(99).unknown(),
+        ..Circumstances::default()
+    });
+    assert!(
+        matches!(&status.not_ready[..], [why] if why.contains("rules 99 are newer") && why.contains("upgrade"))
+    );
+}

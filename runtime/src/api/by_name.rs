@@ -59,6 +59,7 @@ pub(super) fn call(state: &mut dyn State, method: &str, input: &[u8]) -> Result<
         }
         "ParachainHost_candidate_events" => answer(input, |()| BuiltIn.candidate_events(state)),
         "ParachainHost_on_chain_votes" => answer(input, |()| BuiltIn.on_chain_votes(state)),
+        "ParachainHost_pvfs_require_precheck" => answer(input, |()| BuiltIn.pvfs_require_precheck(state)),
         "ParachainHost_disputes" => answer(input, |()| BuiltIn.disputes(state)),
         "ParachainHost_disabled_validators" => answer(input, |()| BuiltIn.disabled_validators(state)),
         _ => {

@@ -4,7 +4,7 @@ mod by_name;
 mod parachain_host;
 
 use crate::{
-    LAYOUT, SessionKeys, authorship, block, finality, sessions,
+    LAYOUT, Rules, SessionKeys, authorship, block, finality, sessions,
     transaction::{self, Body},
 };
 use baton_primitives::{
@@ -43,12 +43,12 @@ fn api_id(name: &str) -> [u8; 8] {
 }
 
 impl Core for BuiltIn {
-    fn version(&self, _: &mut dyn State) -> Result<RuntimeVersion> {
+    fn version(&self, state: &mut dyn State) -> Result<RuntimeVersion> {
         Ok(RuntimeVersion {
             spec_name: "baton".into(),
             impl_name: "baton-built-in".into(),
             authoring_version: 1,
-            spec_version: 1,
+            spec_version: Rules::named_by(state)?.0,
             impl_version: 0,
             apis: APIS.iter().map(|(name, version)| (api_id(name), *version)).collect(),
             transaction_version: 1,

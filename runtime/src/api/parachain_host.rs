@@ -1,14 +1,14 @@
 //! What the parachain subsystems ask about a block and its child.
 
 use crate::{
-    AccountId, BuiltIn, Call, LAYOUT,
+    AccountId, BuiltIn, Call, LAYOUT, Rules,
     accounts::ACCOUNTS,
     block::{GENESIS_HASH, NUMBER},
     configuration, disputes,
     parachains::{
         self,
         availability::{self, PENDING},
-        backing,
+        backing, precheck,
         registry::{CODE, PARAS, Para},
         schedule::Schedule,
     },
@@ -19,16 +19,16 @@ use crate::{
 };
 use baton_primitives::{
     CoreIndex, Extrinsic, ParaId, SessionIndex, ValidatorIndex,
-    crypto::sr25519::Pair,
+    crypto::sr25519::{Pair, Signature},
     parachain::{
         Attestation, CandidateCommitments, CandidateEvent, CandidateHash, CandidateReport, CodeHash,
         CoreState, DisputeState, ExtraChecking, GroupRotation, OccupiedCore, OccupiedCoreAssumption,
-        OnChainVotes, PersistedValidationData, ScheduledCore, Session, ValidationCode,
+        OnChainVotes, PersistedValidationData, PvfCheckStatement, ScheduledCore, Session, ValidationCode,
     },
     runtime::{ParachainHost, Result},
     state::{State, Trie},
 };
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 /// How many turns of each core the claim queue shows.
 const LOOKAHEAD: usize = 3;
@@ -49,6 +49,16 @@ fn assume(state: &dyn State, id: ParaId, assumption: OccupiedCoreAssumption) -> 
     })
 }
 
+/// The paras that the child block cannot back, because of a vote on their new code.
+fn paused(state: &dyn State, schedule: &Schedule) -> Result<BTreeSet<ParaId>> {
+    let mut paused = precheck::paused(state)?;
+    if Rules::named_by(state)?.prechecks_code() {
+        let upgrading = availability::occupied(state, schedule)?.into_values();
+        paused.extend(upgrading.filter(|it| it.new_code.is_some()).map(|it| it.receipt.descriptor.para_id));
+    }
+    Ok(paused)
+}
+
 impl ParachainHost for BuiltIn {
     fn session_index_for_child(&self, state: &mut dyn State) -> Result<SessionIndex> {
         sessions::CURRENT.load(state)
@@ -65,9 +75,9 @@ impl ParachainHost for BuiltIn {
 
     fn availability_cores(&self, state: &mut dyn State) -> Result<Vec<CoreState>> {
         let schedule = Schedule::load(state)?;
-        let frozen = disputes::is_frozen(state)?;
+        let (frozen, paused) = (disputes::is_frozen(state)?, paused(state, &schedule)?);
         let core_state = |core| {
-            let claimant = schedule.claimant(core, 0).filter(|_| !frozen);
+            let claimant = schedule.claimant(core, 0).filter(|para| !frozen && !paused.contains(para));
             let next = claimant.map(|para_id| ScheduledCore { para_id, collator: None });
             Ok(match PENDING.get(state, &core)? {
                 None => next.map_or(CoreState::Free, CoreState::Scheduled),
@@ -91,7 +101,12 @@ impl ParachainHost for BuiltIn {
             return Ok(BTreeMap::new());
         }
         let schedule = Schedule::load(state)?;
-        let claims = |core| (0..LOOKAHEAD).map(|ahead| schedule.claimant(core, ahead)).collect::<Option<_>>();
+        let paused = paused(state, &schedule)?;
+        let claims = |core| {
+            let claims: Vec<_> =
+                (0..LOOKAHEAD).map(|ahead| schedule.claimant(core, ahead)).collect::<Option<_>>()?;
+            claims.first().is_some_and(|para| !paused.contains(para)).then_some(claims)
+        };
         Ok(schedule.cores().filter_map(|core| Some((core, claims(core)?))).collect())
     }
 
@@ -152,6 +167,21 @@ impl ParachainHost for BuiltIn {
 
     fn disabled_validators(&self, state: &mut dyn State) -> Result<Vec<ValidatorIndex>> {
         slashing::DISABLED.or_default(state)
+    }
+
+    fn pvfs_require_precheck(&self, state: &mut dyn State) -> Result<Vec<CodeHash>> {
+        precheck::pending(state)
+    }
+
+    fn pvf_check_transaction(
+        &self,
+        state: &mut dyn State,
+        statement: &PvfCheckStatement,
+        signature: &Signature,
+    ) -> Result<Option<Extrinsic>> {
+        Ok(Rules::load(state)?
+            .prechecks_code()
+            .then(|| Body::CodeVote(*statement, *signature).to_extrinsic()))
     }
 
     fn extra_checking(&self, state: &mut dyn State) -> Result<ExtraChecking> {

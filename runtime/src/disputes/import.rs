@@ -1,15 +1,15 @@
 //! Filtering and importing the statement sets of a block.
 
 use super::{
-    COUNTS, DISPUTES, INCLUDED, OPEN, Subject, Verdict, has_honest_opponent, revert_and_freeze, verdict,
+    COUNTS, DISPUTES, INCLUDED, OPEN, Subject, Verdict, has_honest_opponent, revert_and_freeze, settlement,
+    verdict,
 };
 use crate::{
-    HostConfiguration, OffenceKind, accounts,
+    HostConfiguration,
     block::Context,
     reports,
     screening::{Room, ensure, rejected},
-    sessions::{ROSTERS, SESSIONS, Seat},
-    slashing::{self, Charge},
+    sessions::SESSIONS,
 };
 use baton_primitives::{
     Bitfield, SessionIndex, byzantine_threshold,
@@ -150,13 +150,6 @@ fn import(
     Checked { set, before, mut after }: Checked,
 ) -> Result<DisputeStatementSet> {
     let subject = Subject::new(set.session, set.candidate);
-    let seats = ROSTERS.load(state, &set.session)?;
-    let reward =
-        if after.concluded_at.is_none() { config.dispute_reward } else { config.late_dispute_reward };
-    for seat in set.votes.iter().filter_map(|vote| seats.get(vote.validator.get())) {
-        accounts::reward(state, &seat.account, reward)?;
-    }
-
     if before.is_none() {
         OPEN.push(state, &(after.start, subject))?;
     }
@@ -166,8 +159,8 @@ fn import(
             OPEN.update(state, |open| open.retain(|(_, other)| *other != subject))?;
         }
         count(state, before.as_ref().and_then(verdict), outcome)?;
-        slash_losers(state, set.session, &seats, &after, outcome)?;
     }
+    settlement::settle(state, config, subject, before.as_ref(), &after)?;
     DISPUTES.put(state, &subject, &after);
     Ok(set)
 }
@@ -182,23 +175,4 @@ fn count(state: &mut dyn State, earlier: Option<Verdict>, outcome: Verdict) -> R
         }
         (Some(_), _) => {}
     })
-}
-
-/// This also reaches a loser whose vote arrives after the conclusion. The others have paid, and pay once.
-fn slash_losers(
-    state: &mut dyn State,
-    session: SessionIndex,
-    seats: &[Seat],
-    dispute: &DisputeState,
-    outcome: Verdict,
-) -> Result<()> {
-    let (losers, offence) = match outcome {
-        Verdict::Valid => (&dispute.validators_against, OffenceKind::AgainstValid),
-        Verdict::Invalid => (&dispute.validators_for, OffenceKind::ForInvalid),
-        Verdict::Split => return Ok(()),
-    };
-    losers
-        .ones()
-        .filter_map(|index| seats.get(index))
-        .try_for_each(|seat| slashing::punish(state, Charge { session, account: seat.account, offence }))
 }

@@ -6,10 +6,12 @@
 //! already, parachains also freeze until governance steps in.
 
 mod import;
+mod settlement;
 
 pub(crate) use import::provide;
 
 use crate::{
+    Rules,
     block::Context,
     configuration,
     query::DisputeCounts,
@@ -111,14 +113,27 @@ pub(crate) fn all(state: &dyn State) -> Result<Vec<(SessionIndex, CandidateHash,
     DISPUTES.keys_while(state, |_| true)?.into_iter().map(entry).collect()
 }
 
-/// Whether the candidate has a dispute that has not cleared it: one that is open, timed out or lost.
-pub(crate) fn is_in_doubt(
-    state: &dyn State,
-    session: SessionIndex,
-    candidate: CandidateHash,
-) -> Result<bool> {
-    let dispute = DISPUTES.get(state, &Subject::new(session, candidate))?;
-    Ok(dispute.is_some_and(|dispute| verdict(&dispute) != Some(Verdict::Valid)))
+/// What its dispute means for a candidate that is not included yet.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Passage {
+    Free,
+    /// It cannot be backed or included, since the block that included it would be reverted.
+    Barred,
+    /// It also loses its core.
+    Evicted,
+}
+
+pub(crate) fn passage(state: &dyn State, session: SessionIndex, candidate: CandidateHash) -> Result<Passage> {
+    let Some(dispute) = DISPUTES.get(state, &Subject::new(session, candidate))? else {
+        return Ok(Passage::Free);
+    };
+    Ok(match verdict(&dispute) {
+        Some(Verdict::Valid) => Passage::Free,
+        Some(Verdict::Invalid | Verdict::Split) => Passage::Evicted,
+        None if Rules::load(state)?.evicts_on_any_dispute() => Passage::Evicted,
+        None if has_honest_opponent(&dispute) => Passage::Barred,
+        None => Passage::Free,
+    })
 }
 
 pub(crate) fn note_included(
@@ -179,6 +194,9 @@ pub(crate) fn prune(state: &mut dyn State, session: SessionIndex, period: u32) -
         let is_due = |subject: &Subject| subject.session() <= target;
         for subject in DISPUTES.keys_while(state, is_due)? {
             DISPUTES.remove(state, &subject);
+        }
+        for subject in settlement::PURSES.keys_while(state, is_due)? {
+            settlement::PURSES.remove(state, &subject);
         }
         for subject in INCLUDED.keys_while(state, is_due)? {
             INCLUDED.remove(state, &subject);

@@ -2,10 +2,15 @@
 
 use super::{
     Step,
+    precheck::{self, Cause},
     registry::{self, PARAS},
     schedule::Schedule,
 };
-use crate::{disputes, screening::Mode, storage::Map};
+use crate::{
+    disputes::{self, Passage},
+    screening::Mode,
+    storage::Map,
+};
 use baton_primitives::{
     Bitfield, BlockNumber, CoreIndex, GroupIndex, ParaId,
     parachain::{
@@ -65,11 +70,12 @@ pub(crate) fn evict_all(state: &mut dyn State, schedule: &Schedule) -> Result<()
 }
 
 impl Step<'_> {
-    /// Frees the cores of disputed candidates, and all cores of a frozen chain.
+    /// Frees the cores of candidates that have lost a dispute, and all cores of a frozen chain.
     pub(super) fn evict_disputed(&mut self) -> Result<()> {
         let frozen = disputes::is_frozen(self.state)?;
         for (core, pending) in std::mem::take(&mut self.occupied) {
-            if frozen || disputes::is_in_doubt(self.state, self.session.index, pending.hash)? {
+            if frozen || disputes::passage(self.state, self.session.index, pending.hash)? == Passage::Evicted
+            {
                 evict(self.state, core)?;
             } else {
                 self.occupied.insert(core, pending);
@@ -123,7 +129,9 @@ impl Step<'_> {
             for bitfield in bitfields.iter().filter(|bitfield| bitfield.bits.get(core.get())) {
                 pending.holders.set(bitfield.validator.get(), true);
             }
-            if pending.holders.count_ones() >= supermajority(self.session.validator_count()) {
+            if pending.holders.count_ones() >= supermajority(self.session.validator_count())
+                && disputes::passage(self.state, self.session.index, pending.hash)? == Passage::Free
+            {
                 self.include(core, pending)?;
             } else if self.block.number >= pending.time_out_at {
                 evict(self.state, core)?;
@@ -141,11 +149,13 @@ impl Step<'_> {
         let mut para = PARAS.load(self.state, &id)?;
         para.head = pending.head.clone();
         para.included += 1;
-        if let Some(code) = pending.new_code {
-            para.replace_code(self.state, code)?;
+        if pending.new_code.is_some() {
             para.may_upgrade_at = self.block.number.saturating_add(self.config.code_upgrade_cooldown_blocks);
         }
         PARAS.put(self.state, &id, &para);
+        if let Some(code) = pending.new_code {
+            precheck::propose(self.state, id, Cause::OwnUpgrade, code)?;
+        }
         PENDING.remove(self.state, &core);
         self.events.push(CandidateEvent::Included(pending.placed(core)));
         disputes::note_included(self.state, self.block, self.session.index, pending.hash)

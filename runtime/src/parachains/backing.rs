@@ -3,10 +3,12 @@
 use super::{
     Step,
     availability::{PENDING, Pending},
+    precheck,
     registry::{self, PARAS, Para},
 };
 use crate::{
-    HostConfiguration, disputes,
+    HostConfiguration,
+    disputes::{self, Passage},
     screening::{Mode, ensure, rejected},
     slashing::DISABLED,
 };
@@ -122,6 +124,10 @@ impl Step<'_> {
         );
         ensure!(!self.occupied.contains_key(&core), "core {core} is occupied");
         ensure!(
+            !precheck::paused(self.state)?.contains(&descriptor.para_id),
+            "its para waits for the vote on its new code"
+        );
+        ensure!(
             descriptor.fits(core, self.session.index, true),
             "its descriptor names another core or session, or lacks its collator's signature"
         );
@@ -145,7 +151,7 @@ impl Step<'_> {
         );
         let receipt = candidate.to_receipt();
         let hash = receipt.hash();
-        ensure!(!disputes::is_in_doubt(self.state, self.session.index, hash)?, "it is disputed");
+        ensure!(disputes::passage(self.state, self.session.index, hash)? == Passage::Free, "it is disputed");
 
         let group =
             self.schedule.rotation(&self.config, now).group_for_core(core, self.schedule.core_count());

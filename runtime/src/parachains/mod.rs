@@ -6,6 +6,7 @@
 pub(crate) mod availability;
 pub(crate) mod backing;
 pub(crate) mod groups;
+pub(crate) mod precheck;
 pub(crate) mod registry;
 pub(crate) mod schedule;
 

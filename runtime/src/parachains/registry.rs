@@ -3,6 +3,7 @@
 //! Code is stored once by its hash and counted. Replaced code stays until the last session in which it ran can no
 //! longer be disputed.
 
+use super::precheck::{self, Cause};
 use crate::{
     HostConfiguration, configuration,
     screening::{ensure, rejected},
@@ -45,7 +46,7 @@ impl Para {
     }
 
     /// Switches to code that has been retained.
-    pub(crate) fn replace_code(&mut self, state: &mut dyn State, code: CodeHash) -> Result<()> {
+    fn replace_code(&mut self, state: &mut dyn State, code: CodeHash) -> Result<()> {
         let session = sessions::CURRENT.load(state)?;
         RETIRED.update(state, &session, |retired| retired.push(std::mem::replace(&mut self.code, code)))
     }
@@ -107,7 +108,26 @@ pub(crate) fn register(
     IDS.put(state, &ids);
     let para = Para::new(head, retain(state, code)?);
     PARAS.put(state, &id, &para);
-    Ok(())
+    precheck::propose(state, id, Cause::Registration, para.code)
+}
+
+/// Removes a para that was never scheduled.
+pub(super) fn remove(state: &mut dyn State, id: ParaId) -> Result<()> {
+    let para = PARAS.load(state, &id)?;
+    PARAS.remove(state, &id);
+    IDS.update(state, |ids| ids.retain(|other| *other != id))?;
+    let mut upgrades = UPGRADES.or_default(state)?;
+    if let Some(upgrade) = upgrades.remove(&id) {
+        UPGRADES.put(state, &upgrades);
+        release(state, upgrade)?;
+    }
+    release(state, para.code)
+}
+
+/// The paras that a new session schedules, in ascending order.
+pub(crate) fn admitted(state: &dyn State) -> Result<Vec<ParaId>> {
+    let unadmitted = precheck::unadmitted(state)?;
+    Ok(IDS.load(state)?.into_iter().filter(|id| !unadmitted.contains(id)).collect())
 }
 
 pub(crate) fn set_head(state: &mut dyn State, id: ParaId, head: &HeadData) -> Result<()> {
@@ -120,8 +140,20 @@ pub(crate) fn set_head(state: &mut dyn State, id: ParaId, head: &HeadData) -> Re
 pub(crate) fn schedule_upgrade(state: &mut dyn State, id: ParaId, code: &ValidationCode) -> Result<()> {
     check_code(&configuration::ACTIVE.load(state)?, code)?;
     registered(state, id)?;
+    let code = retain(state, code)?;
+    precheck::propose(state, id, Cause::Upgrade, code)
+}
+
+pub(super) fn upgrade_now(state: &mut dyn State, id: ParaId, code: CodeHash) -> Result<()> {
+    let mut para = PARAS.load(state, &id)?;
+    para.replace_code(state, code)?;
+    PARAS.put(state, &id, &para);
+    Ok(())
+}
+
+pub(super) fn upgrade_with_next_session(state: &mut dyn State, id: ParaId, code: CodeHash) -> Result<()> {
     let mut upgrades = UPGRADES.or_default(state)?;
-    if let Some(superseded) = upgrades.insert(id, retain(state, code)?) {
+    if let Some(superseded) = upgrades.insert(id, code) {
         release(state, superseded)?;
     }
     UPGRADES.put(state, &upgrades);
@@ -130,12 +162,7 @@ pub(crate) fn schedule_upgrade(state: &mut dyn State, id: ParaId, code: &Validat
 
 /// Runs as a session ends, when no candidate that the old code validated is waiting.
 pub(crate) fn enact_upgrades(state: &mut dyn State) -> Result<()> {
-    for (id, code) in UPGRADES.take(state)?.unwrap_or_default() {
-        let mut para = PARAS.load(state, &id)?;
-        para.replace_code(state, code)?;
-        PARAS.put(state, &id, &para);
-    }
-    Ok(())
+    UPGRADES.take(state)?.into_iter().flatten().try_for_each(|(id, code)| upgrade_now(state, id, code))
 }
 
 pub(crate) fn retain(state: &mut dyn State, code: &ValidationCode) -> Result<CodeHash> {
@@ -153,6 +180,7 @@ pub(crate) fn release(state: &mut dyn State, hash: CodeHash) -> Result<()> {
         0 | 1 => {
             CODE.remove(state, &hash);
             CODE_USERS.remove(state, &hash);
+            precheck::ACCEPTED.remove(state, &hash);
         }
         users => CODE_USERS.put(state, &hash, &(users - 1)),
     }

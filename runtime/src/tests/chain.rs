@@ -84,6 +84,10 @@ impl Chain {
         Self::with(validators, paras, |_| {})
     }
 
+    pub(super) fn on_first_rules(validators: usize, paras: u32) -> Self {
+        Self::with(validators, paras, |genesis| genesis.rules = Rules::FIRST)
+    }
+
     pub(super) fn with(validators: usize, paras: u32, change: impl FnOnce(&mut Genesis)) -> Self {
         let mut genesis = development(validators, paras);
         change(&mut genesis);
@@ -310,6 +314,22 @@ impl Chain {
             bitfields: validators.into_iter().map(ValidatorIndex).map(sign).collect(),
             ..Default::default()
         }
+    }
+
+    pub(super) fn code_vote(&mut self, voter: usize, text: &str, accept: bool) -> Extrinsic {
+        let (session, validator) = (self.session().index, ValidatorIndex::at(voter));
+        let statement = PvfCheckStatement { accept, code: code(text).hash(), session, validator };
+        Body::CodeVote(statement, pair(voter).sign(&statement.payload())).to_extrinsic()
+    }
+
+    /// Builds a block in which these validators vote on new code.
+    pub(super) fn vote_on_code(&mut self, voters: std::ops::Range<usize>, text: &str, accept: bool) {
+        let votes: Vec<_> = voters.map(|voter| self.code_vote(voter, text, accept)).collect();
+        assert_eq!(self.submit(votes.clone()).extrinsics[2..], votes);
+    }
+
+    pub(super) fn has_code(&mut self, text: &str) -> bool {
+        BuiltIn.validation_code_by_hash(&mut self.state, code(text).hash()).unwrap().is_some()
     }
 
     /// Backs a candidate on core 0 in one block and includes it in the next.

@@ -28,12 +28,12 @@ pub(super) fn votes(
     DisputeStatementSet { candidate, session, votes: votes.collect() }
 }
 
-fn disputing<const N: usize>(sets: [DisputeStatementSet; N]) -> ParachainsInherent {
+pub(super) fn disputing<const N: usize>(sets: [DisputeStatementSet; N]) -> ParachainsInherent {
     ParachainsInherent { disputes: sets.into(), ..Default::default() }
 }
 
 #[track_caller]
-fn dispute(chain: &mut Chain, set: DisputeStatementSet) -> Block {
+pub(super) fn dispute(chain: &mut Chain, set: DisputeStatementSet) -> Block {
     let block = chain.offer(disputing([set.clone()]));
     assert_eq!(inherent_of(&block).disputes, [set]);
     block
@@ -200,8 +200,8 @@ fn provide_5_takes_no_vote_twice() {
 }
 
 #[test]
-fn provide_6_and_7_reward_votes_and_late_ones_less() {
-    let mut chain = Chain::new(7, 1);
+fn provide_6_and_7_under_rules_1_reward_every_vote_and_late_ones_less() {
+    let mut chain = Chain::on_first_rules(7, 1);
     let funded = chain.account(0).balance;
     dispute(&mut chain, votes(0, REMOTE, &[0, 1], &[6]));
     dispute(&mut chain, votes(0, REMOTE, &[2, 3, 4], &[]));
@@ -304,9 +304,10 @@ fn note_included_2_reverts_a_candidate_that_has_lost() {
 }
 
 #[test]
-fn concluded_invalid_and_disputed_candidates_get_no_core_and_lose_theirs() {
-    for against in [&[2][..], &[2, 3, 4, 5, 6]] {
-        let mut chain = Chain::new(7, 1);
+fn concluded_invalid_candidates_get_no_core_and_lose_theirs_as_do_all_disputed_ones_under_rules_1() {
+    let (one, most) = (&[2][..], &[2, 3, 4, 5, 6][..]);
+    for (rules, against) in [(Rules::FIRST, one), (Rules::FIRST, most), (Rules::NEWEST, most)] {
+        let mut chain = Chain::with(7, 1, |genesis| genesis.rules = rules);
         let backed = chain.backed(0);
         let set = votes(0, backed.candidate.hash(), &[0, 1], against);
         let both = ParachainsInherent { backed_candidates: vec![backed.clone()], ..disputing([set.clone()]) };
@@ -318,6 +319,36 @@ fn concluded_invalid_and_disputed_candidates_get_no_core_and_lose_theirs() {
         assert!(matches!(chain.cores()[0], CoreState::Scheduled(_)));
         assert_eq!((chain.summary().paras[0].included, chain.summary().frozen), (0, None));
     }
+}
+
+#[test]
+fn an_open_dispute_keeps_a_candidate_neither_from_its_core_nor_from_inclusion() {
+    let mut chain = Chain::new(7, 1);
+    let backed = chain.backed(0);
+    let set = votes(0, backed.candidate.hash(), &[0, 1], &[5, 6]);
+    chain.offer(ParachainsInherent { backed_candidates: vec![backed], ..disputing([set]) });
+    let available = chain.holding(0..7);
+    assert_eq!(reverts(&chain.offer(available)), []);
+    assert_eq!((chain.summary().paras[0].included, only(&mut chain).concluded_at), (1, None));
+}
+
+#[test]
+fn a_candidate_with_over_f_against_it_times_out_and_costs_no_block() {
+    let mut chain = Chain::new(7, 1);
+    let backed = chain.backed(0);
+    let set = votes(0, backed.candidate.hash(), &[0, 1], &[4, 5, 6]);
+    let both = ParachainsInherent { backed_candidates: vec![backed.clone()], ..disputing([set.clone()]) };
+    assert_eq!(chain.screened(both, "it is disputed"), disputing([set.clone()]));
+
+    chain.offer(backing(vec![backed]));
+    dispute(&mut chain, set);
+    for _ in 0..4 {
+        assert!(matches!(chain.cores()[0], CoreState::Occupied(_)));
+        let available = chain.holding(0..7);
+        assert_eq!(reverts(&chain.offer(available)), []);
+    }
+    assert!(matches!(chain.cores()[0], CoreState::Scheduled(_)));
+    assert_eq!((chain.summary().paras[0].included, chain.summary().frozen), (0, None));
 }
 
 #[test]

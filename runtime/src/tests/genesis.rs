@@ -27,8 +27,7 @@ fn json_round_trips_and_takes_defaults_hex_and_ss58() {
     let (ss58, hex) = (who(0).to_string(), text::to_hex(who(0).0));
     let session_keys =
         json!({"grandpa": keys(0).grandpa, "babe": ss58, "para": hex, "assignment": ss58, "discovery": hex});
-    let mut short =
-        json!({"governance": hex, "validators": [{"account": ss58, "stake": STAKE, "keys": session_keys}]});
+    let mut short = json!({"rules": 2, "governance": hex, "validators": [{"account": ss58, "stake": STAKE, "keys": session_keys}]});
     let expected = Genesis::new(who(0), vec![ValidatorGenesis::new(who(0), STAKE, keys(0))]);
     assert_eq!(serde_json::from_value::<Genesis>(short.clone()).unwrap(), expected);
     expected.validate().unwrap();

@@ -4,10 +4,6 @@ fn events(chain: &mut Chain) -> Vec<CandidateEvent> {
     BuiltIn.candidate_events(&mut chain.state).unwrap()
 }
 
-fn has_code(chain: &mut Chain, text: &str) -> bool {
-    BuiltIn.validation_code_by_hash(&mut chain.state, code(text).hash()).unwrap().is_some()
-}
-
 /// Builds blocks that include all that waits and back a candidate on each of the first `cores` cores.
 fn advance(chain: &mut Chain, cores: u32, blocks: usize) {
     for _ in 0..blocks {
@@ -171,8 +167,8 @@ fn a_candidate_needs_enough_real_votes_from_the_cores_group() {
 }
 
 #[test]
-fn a_para_upgrades_its_own_code_on_inclusion_and_then_cools_down() {
-    let mut chain = Chain::new(4, 1);
+fn under_rules_1_a_para_upgrades_its_own_code_on_inclusion_and_then_cools_down() {
+    let mut chain = Chain::on_first_rules(4, 1);
     let mut upgrade = chain.collate(0);
     upgrade.commitments.new_validation_code = Some(code("new"));
     let allowed =
@@ -180,7 +176,7 @@ fn a_para_upgrades_its_own_code_on_inclusion_and_then_cools_down() {
     assert_eq!(allowed(&mut chain), Ok(true));
     let backed = chain.back(0, upgrade.clone());
     chain.offer(backing(vec![backed]));
-    assert!(has_code(&mut chain, "new"));
+    assert!(chain.has_code("new"));
     assert_eq!(allowed(&mut chain), Ok(false));
 
     advance(&mut chain, 1, 9);
@@ -193,11 +189,16 @@ fn a_para_upgrades_its_own_code_on_inclusion_and_then_cools_down() {
 
 #[test]
 fn governance_upgrades_at_a_session_change_and_old_code_lasts_the_dispute_period() {
-    let mut chain = Chain::new(4, 1);
+    upgrade_by_governance(Chain::on_first_rules(4, 1), 0);
+    upgrade_by_governance(Chain::new(4, 1), 3);
+}
+
+fn upgrade_by_governance(mut chain: Chain, voters: usize) {
     chain.call(0, Call::UpgradeCode { id: PARA, code: code("superseded") });
     chain.call(0, Call::UpgradeCode { id: PARA, code: code("new") });
     chain.call(0, Call::RegisterPara { id: ParaId(7), code: code("new"), head: head("0") });
-    assert!(has_code(&mut chain, "new") && !has_code(&mut chain, "superseded"));
+    chain.vote_on_code(0..voters, "new", true);
+    assert!(chain.has_code("new") && !chain.has_code("superseded"));
     assert_eq!(chain.collate(0).descriptor.validation_code_hash, code("code").hash());
     assert_eq!(chain.cores()[1], CoreState::Free);
 
@@ -209,7 +210,7 @@ fn governance_upgrades_at_a_session_change_and_old_code_lasts_the_dispute_period
     for session in 2..=7 {
         chain.next_session();
         let disputable = BuiltIn.session(&mut chain.state, SessionIndex(0)).unwrap().is_some();
-        assert_eq!((disputable, has_code(&mut chain, "code")), (session <= 6, session <= 6));
+        assert_eq!((disputable, chain.has_code("code")), (session <= 6, session <= 6));
     }
 }
 

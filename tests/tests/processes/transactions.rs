@@ -73,7 +73,11 @@ fn an_invalid_transaction_is_refused_with_its_reason_and_changes_nothing() {
     let _dev = site.start("--validators 1 --paras 0");
     site.wait_until_finalized(0, 1);
     let funds = account(&site, 2)["balance"].as_u64().unwrap();
-    enact(&site, 0, "//Bob", "transfer //Charlie 5");
+    let bound_to = enact(&site, 0, "//Bob", "transfer //Charlie 5")["bound_to"].take();
+    assert!(
+        site.rpc(0, "chain_getHeader", json!([bound_to])).is_some_and(|it| it.is_object())
+            && bound_to.is_string()
+    );
     assert_eq!(account(&site, 2)["balance"], funds + 5);
 
     let before = account(&site, 1);
@@ -90,6 +94,8 @@ fn an_invalid_transaction_is_refused_with_its_reason_and_changes_nothing() {
     site.wait_until_finalized(0, site.heights(0).unwrap().0 + 2);
     assert_eq!(account(&site, 1), before);
 
+    let (code, report) = tx(&site, 0, "//Alice", "upgrade-rules 2 --unbound");
+    assert!(code == 1 && report["error"].as_str().unwrap().contains("only move up"), "{report}");
     let (code, report) = tx(&site, 0, "//Alice", "set-config no_such_setting=1");
     assert!(code == 2 && report["error"].as_str().unwrap().contains("unknown field"), "{report}");
     enact(&site, 0, "//Alice", "set-config no_show_slots=7");

@@ -12,7 +12,7 @@ use baton_primitives::{
     crypto::sr25519::Pair,
     parachain::{CandidateHash, CandidateReport, Complaint, HeadData, ValidationCode},
 };
-use baton_runtime::{AccountId, Balance, Call, HostConfiguration, SessionKeys};
+use baton_runtime::{AccountId, Balance, Call, HostConfiguration, Rules, SessionKeys};
 use clap::Subcommand;
 use parity_scale_codec::Encode;
 use serde_json::{Map, Value, json};
@@ -100,6 +100,11 @@ pub(super) enum Command {
     },
     /// Governance: declare the blocks up to this one approved, unchecked
     ForceApprove { up_to: BlockNumber },
+    /// Governance: move the chain to newer rules; every node must know them first
+    UpgradeRules {
+        #[arg(value_parser = rules)]
+        version: Rules,
+    },
 }
 
 #[derive(Clone, Copy, clap::ValueEnum)]
@@ -118,6 +123,12 @@ fn account(text: &str) -> Result<AccountId, String> {
             .map_err(|error| format!("{error}"));
     }
     text.parse().map_err(|error| format!("{error}"))
+}
+
+pub(in crate::cli) fn rules(text: &str) -> Result<Rules, String> {
+    let rules = text.trim().parse().map(Rules).ok().filter(|rules| *rules >= Rules::FIRST);
+    let rules = rules.ok_or_else(|| format!("use {} to {}", Rules::FIRST, Rules::NEWEST))?;
+    rules.unknown().map_or(Ok(rules), Err)
 }
 
 fn code_in(path: &Path) -> Result<ValidationCode, Failure> {
@@ -189,6 +200,7 @@ impl Command {
             }
             Self::ForceChill { account } => Call::ForceChill { account },
             Self::ForceApprove { up_to } => Call::ForceApprove { up_to },
+            Self::UpgradeRules { version } => Call::UpgradeRules { rules: version },
         })
     }
 }

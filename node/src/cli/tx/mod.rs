@@ -1,6 +1,9 @@
 //! `baton tx`: signs a call of the built-in runtime, submits it, and waits until it is final.
 
+mod binding;
 mod call;
+
+pub(super) use call::rules;
 
 use super::{Failure, Outcome, Report, input::text_argument};
 use crate::rpc::{CallError, Client, Hex, NodeSummary, Progress, Standing};
@@ -32,6 +35,8 @@ pub(super) struct Args {
     /// How long to wait for finality
     #[arg(long, global = true, value_name = "SECONDS", default_value_t = 600)]
     timeout: u32,
+    #[command(flatten)]
+    binding: binding::Binding,
     #[command(subcommand)]
     call: call::Command,
 }
@@ -78,7 +83,14 @@ impl Args {
         if let Call::SetSessionKeys { keys, .. } = &call {
             fields["keys"] = json!(Hex(keys.encode()));
         }
-        let transaction = Hex(call.sign(signer, nonce, genesis).encode());
+        let transaction = match self.binding.block(&node, &call).await? {
+            Some(block) => {
+                fields["bound_to"] = json!(block.hash);
+                call.sign_bound(signer, nonce, genesis, block)
+            }
+            None => call.sign(signer, nonce, genesis),
+        };
+        let transaction = Hex(transaction.encode());
         let start = node.call::<NodeSummary>("baton_summary", json!([])).await?.finalized;
         let hash: Hash = match node.call("author_submitExtrinsic", json!([transaction])).await {
             Err(CallError::Refused(reason)) => return Err(refused(&reason)),
