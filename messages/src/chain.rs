@@ -8,6 +8,7 @@ use crate::{
 use baton_primitives::{
     Block, BlockId, Hash, Header, Slot,
     babe::Epoch,
+    crypto::ed25519,
     grandpa::{Justification, SetId},
     runtime::{BlockRequest, RuntimeError},
 };
@@ -146,11 +147,19 @@ pub enum SyncMessage {
     Block(Received<Arc<Block>>),
     /// Sends a block that we authored to our peers.
     Authored(Arc<Block>),
-    /// Fetches a block that is voted on, from a peer that should have it.
+    /// Fetches a block that is voted on, from a peer that should have it or else from any other. Send it again
+    /// every few slots while the block is missing.
     Fetch {
         block: BlockId,
         from: PeerId,
     },
+    /// As `Fetch`, for a verified vote by a member of the set in office. Each voter has a share of the requests, so
+    /// that its votes for blocks that do not exist hold up no other's.
+    FetchVoted {
+        block: BlockId,
+        from: PeerId,
+        voter: ed25519::Public,
+    },
 }
 
-bus!(SyncMessage, "sync", Drop: Status | Block | Fetch);
+bus!(SyncMessage, "sync", Drop: Status | Block | Fetch | FetchVoted);

@@ -4,7 +4,9 @@ use crate::{
     equivocations::Equivocations,
     import::{Imports, Offered},
     metrics::Metrics,
-    serve, warp,
+    serve,
+    tree::Exclusion,
+    warp,
 };
 use actix::{Actor, ActorContext, Context, Handler};
 use baton_messages::{
@@ -85,6 +87,12 @@ impl Chain {
         self.metrics.reverted.inc_by(blocks.len() as u64);
         self.metrics.show(self.ledger.status());
         self.announcer.abandon(&blocks);
+    }
+
+    fn exclude(&mut self, reason: Exclusion, blocks: Vec<Hash>) -> Result<(), DiskError> {
+        self.ledger.exclude(reason, blocks)?;
+        self.metrics.show(self.ledger.status());
+        Ok(())
     }
 
     fn authoring_base(&self, slot: Slot) -> Option<AuthoringBase> {
@@ -219,10 +227,8 @@ impl Chain {
                 let reverted = self.ledger.revert(&blocks)?;
                 self.note_reverted(reverted);
             }
-            ChainMessage::Exclude(blocks) => {
-                self.ledger.exclude(blocks)?;
-                self.metrics.show(self.ledger.status());
-            }
+            ChainMessage::Exclude(blocks) => self.exclude(Exclusion::Duplicate, blocks)?,
+            ChainMessage::Stagnant(blocks) => self.exclude(Exclusion::Stagnant, blocks)?,
             ChainMessage::Position(reply) => {
                 reply.send(Position { status: self.ledger.status(), locator: self.ledger.locator() })
             }

@@ -91,7 +91,7 @@ impl Chain {
         let ended = |leaf: &mut BlockId| {
             (node.viable && leaf.hash == node.header.parent_hash)
                 || !recent(leaf)
-                || self.ledger.tree.get(&leaf.hash).is_none()
+                || self.ledger.tree.get(&leaf.hash).is_none_or(|leaf| !leaf.viable)
         };
         let mut deactivated = std::mem::take(&mut self.announcer.abandoned);
         deactivated.extend(self.announcer.active.extract_if(.., ended).map(|leaf| leaf.hash));

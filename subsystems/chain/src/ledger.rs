@@ -4,7 +4,7 @@ use crate::{
     Config, Genesis,
     lineage::Lineage,
     rules::Gate,
-    tree::{Node, Pruned, Tree},
+    tree::{Exclusion, Node, Pruned, Tree},
 };
 use baton_messages::{Finalized, Voters, wire::ChainStatus};
 use baton_primitives::{
@@ -140,9 +140,9 @@ impl Ledger {
         Ok(reverted)
     }
 
-    pub(crate) fn exclude(&mut self, blocks: Vec<Hash>) -> Result<(), DiskError> {
+    pub(crate) fn exclude(&mut self, reason: Exclusion, blocks: Vec<Hash>) -> Result<(), DiskError> {
         let mut batch = Batch::default();
-        self.tree.exclude(blocks);
+        self.tree.exclude(reason, blocks);
         self.blocks.set_best(&mut batch, self.tree.best().id);
         self.disk.db.write(batch)
     }

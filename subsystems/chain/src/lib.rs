@@ -1,7 +1,7 @@
 //! Block import, fork choice and finalization.
 //!
 //! Every block is verified by the chain's [`Rules`] and executed before it is stored. The best block is the
-//! heaviest above the last finalized one, leaving out reverted and excluded forks.
+//! heaviest above the last finalized one, leaving out forks that are reverted, duplicated or stagnant.
 //!
 //! Epochs and changes of the GRANDPA set are tracked per fork: each block carries what its ancestors announced.
 //! A scheduled change takes effect when its block is finalized, and a forced one when its block is imported.

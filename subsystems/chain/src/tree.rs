@@ -2,7 +2,10 @@
 
 use crate::lineage::{Lineage, SetChange};
 use baton_primitives::{BlockId, BlockNumber, Hash, Header, grandpa::SetId};
-use std::{cmp::Reverse, collections::BTreeMap};
+use std::{
+    cmp::Reverse,
+    collections::{BTreeMap, BTreeSet},
+};
 
 #[derive(Clone, Debug)]
 pub(crate) struct Node {
@@ -11,7 +14,7 @@ pub(crate) struct Node {
     pub(crate) lineage: Lineage,
     /// A lost dispute rules out this very block.
     pub(crate) reverted: bool,
-    /// Neither it nor an unfinalized ancestor is reverted or excluded.
+    /// Neither it nor an unfinalized ancestor is reverted or kept out.
     pub(crate) viable: bool,
     pub(crate) children: Vec<Hash>,
 }
@@ -39,19 +42,26 @@ pub(crate) struct Pruned {
     pub(crate) discarded: Vec<Node>,
 }
 
+/// Why a block is out of fork choice for now. Each reason has its own list, since each has its own sender.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Exclusion {
+    Duplicate,
+    Stagnant,
+}
+
 #[derive(Clone, Debug)]
 pub(crate) struct Tree {
     nodes: BTreeMap<Hash, Node>,
     /// From the root to the best block.
     best_chain: Vec<BlockId>,
     /// Blocks that are out of fork choice for now, whether or not we have them yet.
-    excluded: Vec<Hash>,
+    excluded: BTreeMap<Exclusion, BTreeSet<Hash>>,
 }
 
 impl Tree {
     pub(crate) fn new(root: Node) -> Self {
         Self {
-            excluded: Vec::new(),
+            excluded: BTreeMap::new(),
             best_chain: vec![root.id],
             nodes: BTreeMap::from([(root.id.hash, root)]),
         }
@@ -98,7 +108,7 @@ impl Tree {
     pub(crate) fn insert(&mut self, mut node: Node) {
         let Some(parent) = self.nodes.get_mut(&node.header.parent_hash) else { return };
         parent.children.push(node.id.hash);
-        node.viable = parent.viable && !node.reverted && !self.excluded.contains(&node.id.hash);
+        node.viable = parent.viable && !self.is_kept_out(&node);
         let (hash, better) = (node.id.hash, node.viable && node.rank() > self.best().rank());
         self.nodes.insert(hash, node);
         if better {
@@ -117,9 +127,13 @@ impl Tree {
         true
     }
 
-    pub(crate) fn exclude(&mut self, blocks: Vec<Hash>) {
-        self.excluded = blocks;
+    pub(crate) fn exclude(&mut self, reason: Exclusion, blocks: Vec<Hash>) {
+        self.excluded.insert(reason, blocks.into_iter().collect());
         self.choose_again(self.root().id);
+    }
+
+    fn is_kept_out(&self, node: &Node) -> bool {
+        node.reverted || self.excluded.values().any(|blocks| blocks.contains(&node.id.hash))
     }
 
     /// Makes `block`, which must be in the tree, the root.
@@ -196,9 +210,9 @@ impl Tree {
             self.subtree(&root.hash).iter().map(|node| (node.id, node.header.parent_hash)).collect();
         for (block, parent) in order {
             let parent_viable = self.get(&parent).is_some_and(|parent| parent.viable);
+            let viable = block == root || (parent_viable && !self.is_kept_out(&self.nodes[&block.hash]));
             if let Some(node) = self.nodes.get_mut(&block.hash) {
-                node.viable = block == root
-                    || (parent_viable && !node.reverted && !self.excluded.contains(&block.hash));
+                node.viable = viable;
             }
         }
         self.best_chain = vec![root];

@@ -301,7 +301,7 @@ impl Handler<SyncMessage> for ChainSync {
             SyncMessage::Authored(block) if block.encoded_size() <= MAX_NOTICE_PAYLOAD_BYTES => {
                 self.notify(Audience::Everyone, Notice::Block(block));
             }
-            SyncMessage::Fetch { block, from } => {
+            SyncMessage::Fetch { block, from } | SyncMessage::FetchVoted { block, from, .. } => {
                 self.peers.want(from, block);
                 self.fetch(ctx);
             }

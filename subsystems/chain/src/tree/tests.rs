@@ -83,9 +83,9 @@ fn votes_stop_at_the_first_pending_set_change() {
 fn an_excluded_fork_comes_back_when_the_exclusion_ends() {
     let (mut tree, root) = tree();
     let chain = grow(&mut tree, root, "ppp");
-    tree.exclude(vec![chain[1].hash]);
+    tree.exclude(Exclusion::Duplicate, vec![chain[1].hash]);
     assert_eq!(tree.best().id, chain[0]);
-    tree.exclude(Vec::new());
+    tree.exclude(Exclusion::Duplicate, Vec::new());
     assert_eq!(tree.best().id, chain[2]);
 }
 
@@ -95,4 +95,29 @@ fn a_finality_delay_keeps_votes_off_the_tip() {
     let chain = grow(&mut tree, root, "ssss");
     assert_eq!(tree.voting_chain(root, SetId(0), 100, 3), chain[..1]);
     assert_eq!(tree.voting_chain(chain[2], SetId(0), 100, 3), []);
+}
+
+#[test]
+fn with_every_leaf_stagnant_the_last_block_before_them_is_built_on_and_voted_for() {
+    let (mut tree, root) = tree();
+    let chain = grow(&mut tree, root, "pppp");
+    let beside = grow(&mut tree, chain[0], "s");
+    tree.exclude(Exclusion::Stagnant, vec![chain[1].hash, beside[0].hash]);
+    assert_eq!(tree.best().id, chain[0]);
+    assert_eq!(tree.voting_chain(root, SetId(0), 100, 0), chain[..1]);
+    assert_eq!(tree.voting_chain(chain[2], SetId(0), 100, 0), []);
+    let fresh = grow(&mut tree, chain[0], "ss");
+    assert_eq!(tree.voting_chain(chain[0], SetId(0), 100, 0), fresh);
+}
+
+#[test]
+fn the_end_of_one_kind_of_exclusion_leaves_the_other_in_force() {
+    let (mut tree, root) = tree();
+    let chain = grow(&mut tree, root, "ppp");
+    tree.exclude(Exclusion::Stagnant, vec![chain[2].hash]);
+    tree.exclude(Exclusion::Duplicate, vec![chain[1].hash]);
+    tree.exclude(Exclusion::Duplicate, Vec::new());
+    assert_eq!(tree.best().id, chain[1]);
+    tree.exclude(Exclusion::Stagnant, Vec::new());
+    assert_eq!(tree.best().id, chain[2]);
 }
