@@ -251,6 +251,6 @@ fn checking(node: OverseerBuilder, validator: Arc<dyn Validator>, slot: Duration
             approvals: w.sender(),
             grandpa: w.sender(),
         };
-        baton_dispute_coordinator::DisputeCoordinator::new(slot, buses, w.edges())
+        baton_dispute_coordinator::DisputeCoordinator::new(slot, buses, w.edges()).with_store(w.sender())
     })
 }

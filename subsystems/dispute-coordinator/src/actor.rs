@@ -1,6 +1,7 @@
 use crate::{
     book::Book,
     dispute::{Facts, Outcome, Seen, Standing, Subject},
+    docket::Docket,
     metrics::Metrics,
     outbox::Outbox,
     queue::Queue,
@@ -10,8 +11,9 @@ use crate::{
 };
 use actix::{Actor, Context, Handler};
 use baton_messages::{
-    ApprovalMessage, BlockContext, ChainMessage, DisputeMessage, Finalized, GrandpaMessage, NetworkMessage,
-    RecoveryMessage, RelayBlock, Reply, RuntimeApiMessage, Signal, ValidationMessage,
+    ApprovalMessage, AvailabilityStoreMessage, BlockContext, ChainMessage, DisputeMessage, Finalized,
+    GrandpaMessage, NetworkMessage, RecoveryMessage, RelayBlock, Reply, RuntimeApiMessage, Signal,
+    ValidationMessage,
 };
 use baton_orchestrator::{Alarm, Detach, Edges, Sender};
 use baton_primitives::{
@@ -28,6 +30,8 @@ use std::{
 /// The part of a slot that an author's question waits for the runtime; the author itself waits a quarter.
 const RUNTIME_PATIENCE_SHARE: u32 = 6;
 const SESSION_PATIENCE_SLOTS: u32 = 8;
+/// After this long, a dispute with at most f against no longer holds our vote on a candidate that we found valid.
+pub(crate) const OVERDUE_SLOTS: u32 = 32;
 
 /// The buses that this subsystem sends on.
 #[derive(Clone)]
@@ -44,11 +48,15 @@ pub struct Buses {
 pub struct DisputeCoordinator {
     pub(crate) slot_duration: Duration,
     pub(crate) buses: Buses,
+    pub(crate) store: Option<Sender<AvailabilityStoreMessage>>,
     pub(crate) edges: Edges,
     pub(crate) metrics: Metrics,
     pub(crate) book: Book,
     pub(crate) inbox: Inbox,
     pub(crate) outbox: Outbox,
+    /// The votes of others, in disputes that hold our finality and in which we cannot vote.
+    pub(crate) passing_on: Outbox,
+    pub(crate) docket: Docket,
     pub(crate) queue: Queue,
     pub(crate) efforts: BTreeMap<Subject, Effort>,
     /// Whether we found each candidate valid, until that is signed.
@@ -69,11 +77,14 @@ impl DisputeCoordinator {
         Self {
             slot_duration,
             buses,
+            store: None,
             edges: edges.clone(),
             metrics: Metrics::new(&edges.metrics),
             book: Book::default(),
             inbox: Inbox::default(),
             outbox: Outbox::new(slot_duration),
+            passing_on: Outbox::new(slot_duration),
+            docket: Docket::new(slot_duration),
             queue: Queue::default(),
             efforts: BTreeMap::new(),
             unsigned: BTreeMap::new(),
@@ -85,6 +96,12 @@ impl DisputeCoordinator {
             reverted: BTreeSet::new(),
             sweeper: Sweeper::default(),
         }
+    }
+
+    /// Lets it judge seconded candidates that no block has shown. It does so only if it can keep and serve their data.
+    pub fn with_store(mut self, store: Sender<AvailabilityStoreMessage>) -> Self {
+        self.store = Some(store);
+        self
     }
 
     /// Who is disabled for a lost dispute, and which spam slots are taken, follow from the stored votes.
@@ -214,6 +231,8 @@ impl DisputeCoordinator {
         if oldest > self.book.sessions.oldest {
             self.book.prune(oldest).into_iter().for_each(|session| self.sweeper.add(session));
             self.outbox.prune(oldest);
+            self.passing_on.prune(oldest);
+            self.docket.prune(oldest);
             self.efforts.retain(|subject, _| subject.session >= oldest);
             self.unsigned.retain(|subject, _| subject.session >= oldest);
         }
@@ -241,10 +260,14 @@ impl DisputeCoordinator {
 
     /// Takes every step that is due, and sets the alarm for the next.
     pub(crate) fn progress(&mut self, ctx: &mut Context<Self>) {
-        self.sign_votes();
-        self.react(ctx);
+        // The second pass signs what the first has found to be due.
+        for _ in 0..2 {
+            self.sign_votes();
+            self.react(ctx);
+        }
         self.write();
         self.participate(ctx);
+        self.hear_accusations(ctx);
         self.send_votes(ctx);
 
         self.metrics.stored_votes.set(self.book.stored_votes as i64);
@@ -253,8 +276,16 @@ impl DisputeCoordinator {
         self.metrics.unacknowledged.set(self.outbox.unacknowledged as i64);
         let now = self.edges.clock.uptime();
         let signing = (!self.unsigned.is_empty()).then(|| now + self.slot_duration / 2);
-        if let Some(due) =
-            [signing, self.queue.next_retry(), self.outbox.next_due()].into_iter().flatten().min()
+        if let Some(due) = [
+            signing,
+            self.queue.next_retry(),
+            self.docket.next_due(),
+            self.outbox.next_due(),
+            self.passing_on.next_due(),
+        ]
+        .into_iter()
+        .flatten()
+        .min()
         {
             self.alarm.ring_within(due.saturating_sub(now), ctx);
         }
@@ -296,6 +327,9 @@ impl DisputeCoordinator {
         if before.holds_finality && !now.holds_finality {
             self.buses.grandpa.send(GrandpaMessage::MoreVotable);
         }
+        if now.holds_finality && !before.holds_finality {
+            self.time_dispute(subject, ctx);
+        }
         // Approvals are signed for the session of inclusion, so they are votes only in a dispute of that session.
         let is_milestone = concludes || (now.active && !before.active) || (now.lost && !before.lost);
         if is_milestone && dispute.facts.seen == Seen::Included {
@@ -303,7 +337,26 @@ impl DisputeCoordinator {
             self.find_backers(subject, ctx);
         }
         self.queue.set(subject, self.rank(subject));
-        self.post_vote(subject);
+        self.update_docket(subject);
+        self.restate_approval(subject);
+        self.post_votes(subject);
+    }
+
+    fn time_dispute(&self, subject: Subject, ctx: &mut Context<Self>) {
+        ctx.detach(self.edges.clock.sleep(self.slot_duration * OVERDUE_SLOTS), move |actor, (), ctx| {
+            let Some(dispute) = actor.book.disputes.get_mut(&subject) else { return };
+            dispute.is_overdue = true;
+            actor.book.touch(subject);
+            actor.progress(ctx);
+        });
+    }
+
+    /// Whether a candidate is one that no block has shown, with none but convicted backers.
+    fn is_moot(&self, subject: Subject, opposing: &[DisputeVote]) -> bool {
+        let backers = opposing.iter().map(|vote| vote.validator);
+        opposing.iter().all(|vote| vote.statement.is_backing())
+            && self.book.sessions.get(subject.session).is_some_and(|known| known.has_convicted(backers))
+            && self.sighting(&subject).0.seen == Seen::Never
     }
 
     fn votes_for_block(&self, at: Hash, reply: Reply<Vec<DisputeStatementSet>>, ctx: &mut Context<Self>) {
@@ -337,6 +390,9 @@ impl Handler<DisputeMessage> for DisputeCoordinator {
         match message {
             DisputeMessage::FoundInvalid { receipt, session, core, opposing } => {
                 let subject = Subject { session, candidate: receipt.hash() };
+                if self.is_moot(subject, &opposing) {
+                    return;
+                }
                 self.import(
                     subject,
                     Facts { receipt: Some(receipt), core: Some(core), ..Facts::default() },

@@ -98,14 +98,16 @@ impl Book {
             .chain([valid, invalid])
             .map(|vote| vote.validator)
             .collect();
-        let confirms = |count| voters.len() > byzantine_threshold(count);
+        let Some(known) = self.sessions.get(subject.session) else { return false };
+        let backers = || {
+            let new = valid.statement.is_backing().then_some(valid.validator);
+            new.into_iter().chain(held.into_iter().flat_map(Dispute::backers))
+        };
+        let payer = backers().next().filter(|_| known.has_convicted(backers())).unwrap_or(invalid.validator);
         seen != Seen::Never
-            || !self.spam_slots.is_full(subject.session, invalid.validator)
-            || held.is_some_and(|dispute| dispute.facts.on_chain || !dispute.is_news(invalid))
-            || self
-                .sessions
-                .get(subject.session)
-                .is_some_and(|known| confirms(known.session.validator_count()))
+            || held.is_some_and(|dispute| dispute.facts.on_chain)
+            || voters.len() > byzantine_threshold(known.session.validator_count())
+            || self.spam_slots.has_room(subject, payer)
     }
 
     /// Takes in verified votes, and returns how many were new, against and for.
@@ -146,8 +148,17 @@ impl Book {
             before.entry(subject).or_insert(dispute.standing);
             let Some(known) = self.sessions.get(subject.session) else { continue };
             dispute.standing = dispute.assess(known.session.validator_count(), &known.disabled);
-            let spammers = dispute.invalid.keys().copied().filter(|_| dispute.standing.spam);
-            self.spam_slots.set(subject, spammers.collect());
+            // The others may see its accusers as disabled, and never conclude it. Our own check is then enough.
+            let is_cleared_by_us = known.us.is_some_and(|us| dispute.valid.contains_key(&us));
+            if dispute.is_overdue && is_cleared_by_us && !dispute.standing.lost {
+                dispute.standing.holds_finality = false;
+            }
+            let payers = match dispute.standing.spam {
+                false => Vec::new(),
+                true if known.has_convicted(dispute.backers()) => dispute.backers().collect(),
+                true => dispute.invalid.keys().copied().collect(),
+            };
+            self.spam_slots.set(subject, payers);
             if dispute.standing.holds_finality && self.inclusions.contains_key(&subject) {
                 self.holding.insert(subject);
             } else {
@@ -163,6 +174,21 @@ impl Book {
     pub(crate) fn touch_open(&mut self) {
         let open = self.disputes.iter().filter(|(_, dispute)| dispute.standing.outcome.is_none());
         self.changed.extend(open.map(|(subject, _)| subject));
+    }
+
+    /// Whether the dispute keeps us from voting for some block.
+    pub(crate) fn is_holding(&self, subject: &Subject) -> bool {
+        self.holding.contains(subject)
+    }
+
+    /// The enabled accusers, if the dispute is unconfirmed and could convict the backer of a candidate that no block
+    /// has shown.
+    pub(crate) fn accusers(&self, subject: &Subject) -> Option<Vec<ValidatorIndex>> {
+        let (dispute, known) = (self.disputes.get(subject)?, self.sessions.get(subject.session)?);
+        let has_suspect = dispute.backers().any(|backer| !known.convicted.contains(&backer));
+        let accusers: Vec<_> =
+            dispute.invalid.keys().copied().filter(|it| !known.disabled.contains(it)).collect();
+        (dispute.standing.spam && has_suspect && !accusers.is_empty()).then_some(accusers)
     }
 
     pub(crate) fn undisputed_prefix(&self, chain: &[BlockId]) -> usize {

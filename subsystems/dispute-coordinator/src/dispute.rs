@@ -2,7 +2,7 @@
 
 use baton_primitives::{
     CoreIndex, SessionIndex, ValidatorIndex, byzantine_threshold,
-    parachain::{CandidateHash, CandidateReceipt, DisputeState, DisputeStatement, DisputeVote},
+    parachain::{CandidateHash, CandidateReceipt, DisputeState, DisputeStatement, DisputeVote, ValidKind},
     supermajority,
 };
 use parity_scale_codec::{Decode, Encode};
@@ -66,6 +66,8 @@ pub(crate) struct Standing {
     pub(crate) confirmed: bool,
     /// Nothing shows that the candidate exists.
     pub(crate) spam: bool,
+    /// An enabled validator has voted against.
+    pub(crate) raised: bool,
     /// Honest validators take part.
     pub(crate) active: bool,
     /// An honest validator has voted against.
@@ -79,6 +81,15 @@ pub(crate) struct Dispute {
     pub(crate) valid: BTreeMap<ValidatorIndex, DisputeVote>,
     pub(crate) invalid: BTreeMap<ValidatorIndex, DisputeVote>,
     pub(crate) standing: Standing,
+    /// It has held finality for longer than honest validators need to conclude.
+    pub(crate) is_overdue: bool,
+    /// We have begun to send the votes of others, for want of our own.
+    pub(crate) is_passed_on: bool,
+}
+
+/// Old Wasm runtimes cannot read such a vote.
+pub(crate) fn is_coalesced(vote: &DisputeVote) -> bool {
+    matches!(vote.statement, DisputeStatement::Valid(ValidKind::ApprovalOfSeveral(_)))
 }
 
 impl Dispute {
@@ -86,10 +97,12 @@ impl Dispute {
         if valid { &self.valid } else { &self.invalid }
     }
 
-    /// A backing vote takes the place of another valid vote, since a backer answers for more.
+    /// A backing vote takes the place of another valid vote, since a backer answers for more. A coalesced approval
+    /// gives way to any other.
     pub(crate) fn is_news(&self, vote: &DisputeVote) -> bool {
         let held = self.side(vote.statement.is_valid()).get(&vote.validator);
-        held.is_none_or(|held| vote.statement.is_backing() && !held.statement.is_backing())
+        let worth = |vote: &DisputeVote| (vote.statement.is_backing(), !is_coalesced(vote));
+        held.is_none_or(|held| worth(vote) > worth(held))
     }
 
     pub(crate) fn insert(&mut self, vote: DisputeVote) {
@@ -99,6 +112,10 @@ impl Dispute {
 
     pub(crate) fn votes(&self) -> impl Iterator<Item = &DisputeVote> {
         self.valid.values().chain(self.invalid.values())
+    }
+
+    pub(crate) fn backers(&self) -> impl Iterator<Item = ValidatorIndex> {
+        self.valid.values().filter(|vote| vote.statement.is_backing()).map(|vote| vote.validator)
     }
 
     pub(crate) fn vote_count(&self) -> usize {
@@ -137,17 +154,19 @@ impl Dispute {
         let lost = invalid > faulty && outcome != Some(Outcome::Valid);
         // Backers and approvers confirm any dispute, so who raised it is a separate question.
         let is_raised = self.invalid.keys().any(|voter| !disabled.contains(voter));
-        // Nodes may differ on who is disabled. Once one has taken part all do, so that none is left waiting.
+        // Nodes may differ on who is disabled. Once one may have taken part, and over f have voted, all do.
         let explicit = DisputeStatement::explicit(true);
         let is_taken_up = self.facts.on_chain
-            || self
-                .valid
-                .values()
-                .any(|vote| vote.statement == explicit && !disabled.contains(&vote.validator));
+            || (confirmed
+                && self
+                    .valid
+                    .values()
+                    .any(|vote| vote.statement == explicit && !disabled.contains(&vote.validator)));
         Standing {
             outcome,
             confirmed,
             spam,
+            raised: is_raised,
             active: !spam && (is_raised || is_taken_up),
             lost,
             holds_finality: lost || (!spam && is_raised && outcome.is_none()),

@@ -60,11 +60,12 @@ impl Outbox {
         self.owed.contains_key(subject)
     }
 
-    pub(crate) fn post(&mut self, subject: Subject, recipients: BTreeSet<Public>, now: Duration) {
+    /// Letters go out in the order in which they are `due`.
+    pub(crate) fn post(&mut self, subject: Subject, recipients: BTreeSet<Public>, due: Duration) {
         self.owed.insert(subject, recipients.len());
         self.unacknowledged += recipients.len();
         for to in recipients {
-            self.lanes.entry(to).or_default().letters.insert((now, Letter { refusals: 0, subject, to }));
+            self.lanes.entry(to).or_default().letters.insert((due, Letter { refusals: 0, subject, to }));
         }
     }
 

@@ -15,7 +15,13 @@ const MAX_RUNNING: usize = 3;
 /// The least goes first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Rank {
+    /// Finality does not wait for it. Only one such check runs at a time, which leaves a worker for backing.
+    pub(crate) can_wait: bool,
     pub(crate) concluded: bool,
+    /// All its accusers are disabled. They have nothing left to lose, so these can come without end.
+    pub(crate) unraised: bool,
+    /// So that candidates whose data is withheld do not keep others waiting.
+    pub(crate) failures: u32,
     pub(crate) seen: Reverse<Seen>,
     /// Of the lowest unfinalized block that included the candidate; the highest number if there is none.
     pub(crate) height: BlockNumber,
@@ -28,6 +34,8 @@ pub(crate) struct Queue {
     /// Running or resting.
     taken: BTreeSet<Subject>,
     running: usize,
+    /// The running check that could have waited.
+    leisurely: Option<Subject>,
     /// By the uptime at which they are due.
     resting: BTreeSet<(Duration, Subject)>,
     overflowed: bool,
@@ -56,7 +64,12 @@ impl Queue {
     }
 
     pub(crate) fn start(&mut self) -> Option<Subject> {
-        let (_, subject) = (self.running < MAX_RUNNING).then(|| self.order.pop_first())??;
+        let &(rank, subject) = self.order.first()?;
+        if self.running >= MAX_RUNNING || (rank.can_wait && self.leisurely.is_some()) {
+            return None;
+        }
+        self.order.pop_first();
+        self.leisurely = self.leisurely.or(rank.can_wait.then_some(subject));
         self.ranks.remove(&subject);
         self.taken.insert(subject);
         self.running += 1;
@@ -66,6 +79,7 @@ impl Queue {
     /// Ends a check. One that gave no answer stays out of the queue until `retry_at`.
     pub(crate) fn finish(&mut self, subject: Subject, retry_at: Option<Duration>) {
         self.running -= 1;
+        self.leisurely.take_if(|running| *running == subject);
         match retry_at {
             Some(due) => self.resting.insert((due, subject)),
             None => self.taken.remove(&subject),

@@ -76,7 +76,7 @@ impl DisputeCoordinator {
             return Ok(Screened::Answer(DisputeReceipt::NotNow));
         };
         let info = &known.session.info;
-        if !info.discovery_keys.iter().take(info.validators.len()).any(|key| *key == sender) {
+        if ![known].into_iter().chain(self.book.sessions.newest()).any(|known| known.has_validator(sender)) {
             return Err(outsider);
         }
         let [Some(first), Some(second)] =

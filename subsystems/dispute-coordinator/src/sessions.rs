@@ -26,6 +26,8 @@ pub(crate) struct Known {
     pub(crate) disabled_on_chain: BTreeSet<ValidatorIndex>,
     /// At most f, so that f + 1 validators can always raise a dispute.
     pub(crate) disabled: BTreeSet<ValidatorIndex>,
+    /// Those who have lost a dispute by vouching for an invalid candidate. A further one would prove nothing new.
+    pub(crate) convicted: BTreeSet<ValidatorIndex>,
 }
 
 #[derive(Default)]
@@ -38,7 +40,18 @@ pub(crate) struct Sessions {
 }
 
 impl Known {
-    /// Returns whether the set has changed.
+    /// Whether there are backers, and all are convicted.
+    pub(crate) fn has_convicted(&self, backers: impl Iterator<Item = ValidatorIndex>) -> bool {
+        let mut backers = backers.peekable();
+        backers.peek().is_some() && backers.all(|backer| self.convicted.contains(&backer))
+    }
+
+    pub(crate) fn has_validator(&self, discovery_key: Public) -> bool {
+        let info = &self.session.info;
+        info.discovery_keys.iter().take(info.validators.len()).any(|key| *key == discovery_key)
+    }
+
+    /// Returns whether the disabled or the convicted have changed.
     fn choose_disabled(&mut self, losers: &BTreeSet<(Loss, Reverse<SessionIndex>, Public)>) -> bool {
         let validators = &self.session.info.validators;
         let keys: BTreeSet<_> = losers.iter().map(|(.., key)| key).collect();
@@ -52,7 +65,13 @@ impl Known {
                 disabled.insert(validator);
             }
         }
-        std::mem::replace(&mut self.disabled, disabled) != self.disabled
+        let convicted = losers.iter().filter(|(loss, ..)| *loss == Loss::ForInvalid);
+        let convicted = convicted.filter_map(|(.., key)| seats.get(key).map(|seat| ValidatorIndex(*seat)));
+        let before = (
+            std::mem::replace(&mut self.disabled, disabled),
+            std::mem::replace(&mut self.convicted, convicted.collect()),
+        );
+        (&before.0, &before.1) != (&self.disabled, &self.convicted)
     }
 }
 
@@ -94,6 +113,7 @@ impl Sessions {
                 .map(|(index, _)| ValidatorIndex::at(index)),
             disabled_on_chain: BTreeSet::new(),
             disabled: BTreeSet::new(),
+            convicted: BTreeSet::new(),
         });
         disabled.iter().for_each(|validator| changed |= known.disabled_on_chain.insert(*validator));
         changed.then(|| {

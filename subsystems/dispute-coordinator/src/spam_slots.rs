@@ -1,7 +1,8 @@
 //! The cap on disputes about candidates that may not exist.
 //!
-//! Only votes against take a slot. Every dispute has one, and nobody can fill an honest validator's slots with the
-//! backing votes and approvals that it signs all day.
+//! Votes against take a slot. Every dispute has one, and nobody can fill an honest validator's slots with the backing
+//! votes and approvals that it signs all day. Once all of a candidate's backers are convicted, the slot is theirs instead:
+//! nobody will conclude that dispute, and its accusers may be honest.
 
 use crate::dispute::Subject;
 use baton_primitives::{SessionIndex, ValidatorIndex};
@@ -18,8 +19,10 @@ pub(crate) struct SpamSlots {
 }
 
 impl SpamSlots {
-    pub(crate) fn is_full(&self, session: SessionIndex, voter: ValidatorIndex) -> bool {
-        self.used.get(&(session, voter)).is_some_and(|used| *used >= SPAM_SLOTS)
+    /// Whether the voter has a slot for this dispute, or a free one.
+    pub(crate) fn has_room(&self, subject: Subject, voter: ValidatorIndex) -> bool {
+        self.voters.get(&subject).is_some_and(|voters| voters.contains(&voter))
+            || self.used.get(&(subject.session, voter)).is_none_or(|used| *used < SPAM_SLOTS)
     }
 
     /// Says whose slots a dispute takes from now on.

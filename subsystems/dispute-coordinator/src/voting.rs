@@ -1,27 +1,22 @@
-//! Our own part in a dispute: check the candidate, sign the result, and send it to everyone.
+//! Our own part in a dispute: check the candidate, and sign the result.
 
 use crate::{
     Buses, DisputeCoordinator,
-    dispute::{Facts, Seen, Subject},
-    outbox::Letter,
+    dispute::{Facts, Seen, Subject, is_coalesced},
     queue::Rank,
 };
 use actix::Context;
-use baton_messages::{
-    ApprovalMessage, Purpose, Recipient, Recovered, RecoveryMessage, ValidationMessage, Validity,
-    wire::SendDispute,
-};
+use baton_messages::{ApprovalMessage, Purpose, Recovered, RecoveryMessage, ValidationMessage, Validity};
 use baton_orchestrator::Detach;
 use baton_primitives::{
     BlockNumber, CoreIndex, ValidatorIndex,
     crypto::KeyType,
-    parachain::{CandidateReceipt, DisputeStatement, DisputeVote, Session},
+    parachain::{AvailableData, CandidateReceipt, DisputeStatement, DisputeVote, Session},
 };
 use baton_store::{Duty, Refusal};
 use std::{cmp::Reverse, sync::Arc, time::Duration};
 
-const CHECK_PATIENCE_SLOTS: u32 = 256;
-const REQUEST_PATIENCE_SLOTS: u32 = 8;
+pub(crate) const CHECK_PATIENCE_SLOTS: u32 = 256;
 /// The pause between attempts doubles from half a slot: up to 4 slots if finality waits, otherwise up to 128.
 const MAX_URGENT_DOUBLINGS: u32 = 3;
 const MAX_DOUBLINGS: u32 = 8;
@@ -58,15 +53,24 @@ impl Task {
             Recovered::BadEncoding => return Some(false),
             Recovered::Unavailable => return None,
         };
-        let validate =
-            |reply| ValidationMessage::Validate { receipt, data, purpose: Purpose::Dispute, reply };
-        match buses.validation.ask(patience, validate).await.ok()? {
-            Validity::Valid => Some(true),
-            Validity::Invalid(_) => Some(false),
-            Validity::CouldNotCheck(reason) => {
-                tracing::warn!("Could not check a disputed candidate, and will try again: {reason}");
-                None
-            }
+        validate(&buses, receipt, data, patience).await
+    }
+}
+
+/// Whether the data executes to the receipt; `None` if we cannot tell.
+pub(crate) async fn validate(
+    buses: &Buses,
+    receipt: Box<CandidateReceipt>,
+    data: AvailableData,
+    patience: Duration,
+) -> Option<bool> {
+    let validate = |reply| ValidationMessage::Validate { receipt, data, purpose: Purpose::Dispute, reply };
+    match buses.validation.ask(patience, validate).await.ok()? {
+        Validity::Valid => Some(true),
+        Validity::Invalid(_) => Some(false),
+        Validity::CouldNotCheck(reason) => {
+            tracing::warn!("Could not check a disputed candidate, and will try again: {reason}");
+            None
         }
     }
 }
@@ -89,35 +93,55 @@ impl DisputeCoordinator {
         });
     }
 
+    /// Whether we are a validator of the dispute's session, can check its candidate, and have no opinion on it.
+    pub(crate) fn owes_check(&self, subject: Subject) -> bool {
+        let us = self.book.sessions.get(subject.session).and_then(|known| known.us);
+        self.book.disputes.get(&subject).zip(us).is_some_and(|(dispute, us)| {
+            dispute.facts.receipt.is_some()
+                && dispute.vote_of(us).is_none()
+                && matches!(self.efforts.get(&subject), None | Some(Effort::Failed { .. }))
+        })
+    }
+
     /// Where a dispute belongs in the queue; `None` if we are not to check its candidate.
     pub(crate) fn rank(&self, subject: Subject) -> Option<Rank> {
         let dispute = self.book.disputes.get(&subject)?;
-        let us = self.book.sessions.get(subject.session)?.us?;
         let concluded = dispute.standing.outcome.is_some();
         // A faulty voter may have told only us, so others can still need our vote after we have concluded.
         let wanted = dispute.standing.active
             && !(concluded && dispute.facts.on_chain)
-            && dispute.facts.receipt.is_some()
-            && dispute.vote_of(us).is_none()
-            && matches!(self.efforts.get(&subject), None | Some(Effort::Failed { .. }));
+            && self.owes_check(subject)
+            && !self.docket.is_running(&subject);
         let height = self.book.including(&subject).iter().map(|block| block.number).min();
         wanted.then(|| Rank {
+            can_wait: !self.book.is_holding(&subject),
             concluded,
+            unraised: !dispute.standing.raised,
+            failures: match self.efforts.get(&subject) {
+                Some(Effort::Failed { attempts }) => *attempts,
+                _ => 0,
+            },
             seen: Reverse(dispute.facts.seen),
             height: height.unwrap_or(BlockNumber::MAX),
         })
     }
 
+    /// An old runtime cannot take our coalesced approval, so we say the same in a vote of its own.
+    pub(crate) fn restate_approval(&mut self, subject: Subject) -> Option<()> {
+        let dispute = self.book.disputes.get(&subject).filter(|dispute| dispute.standing.active)?;
+        let ours = dispute.vote_of(self.book.sessions.get(subject.session)?.us?)?;
+        (is_coalesced(ours) && !self.unsigned.contains_key(&subject)).then(|| self.found(subject, true))
+    }
+
     fn task(&self, subject: Subject) -> Option<Task> {
         let dispute = self.book.disputes.get(&subject)?;
-        // Backers and those who dispute a candidate at backing keep the whole data.
-        let backers = dispute.valid.values().filter(|vote| vote.statement.is_backing());
-        let accusers = dispute.invalid.values().filter(|_| dispute.facts.seen != Seen::Included);
+        // Backers and the first voters on a candidate that is not included keep the whole data.
+        let voters = dispute.votes().filter(|_| dispute.facts.seen != Seen::Included);
         Some(Task {
             receipt: dispute.facts.receipt.clone()?,
             session: self.book.sessions.get(subject.session)?.session.clone(),
             core: dispute.facts.core,
-            holders: backers.chain(accusers).map(|vote| vote.validator).collect(),
+            holders: dispute.backers().chain(voters.map(|vote| vote.validator)).collect(),
         })
     }
 
@@ -153,8 +177,9 @@ impl DisputeCoordinator {
 
     /// Returns when to try again.
     fn note_failure(&mut self, subject: Subject) -> Option<Duration> {
-        let is_urgent = self.book.disputes.get(&subject)?.standing.holds_finality
-            && !self.book.including(&subject).is_empty();
+        self.book.disputes.get(&subject)?;
+        self.book.touch(subject);
+        let is_urgent = self.book.is_holding(&subject);
         let doublings = match self.efforts.entry(subject).or_insert(Effort::Failed { attempts: 0 }) {
             Effort::Failed { attempts } => std::mem::replace(attempts, MAX_DOUBLINGS.min(*attempts + 1)),
             _ => 0,
@@ -192,19 +217,19 @@ impl DisputeCoordinator {
                 Err(refusal) => {
                     tracing::warn!(candidate = %subject.candidate, "Not voting in a dispute: {refusal}");
                     self.efforts.insert(subject, Effort::Abstaining);
+                    self.book.touch(subject);
                 }
             }
         }
     }
 
-    /// `None` if we are no validator of the session, or have a vote already: with two we would lose either way.
+    /// `None` if we are no validator of the session, or have a vote already: on both sides we would lose either way.
     fn sign(&self, subject: Subject, valid: bool) -> Result<Option<DisputeVote>, Refusal> {
         let Subject { session, candidate } = subject;
         let statement = DisputeStatement::explicit(valid);
         let signer = self.book.sessions.get(session).and_then(|known| {
-            let us = known
-                .us
-                .filter(|us| self.book.disputes.get(&subject).is_some_and(|it| it.vote_of(*us).is_none()))?;
+            let (us, dispute) = (known.us?, self.book.disputes.get(&subject)?);
+            dispute.vote_of(us).is_none_or(|ours| valid && is_coalesced(ours)).then_some(())?;
             Some((
                 us,
                 self.edges.keystore.sr25519(KeyType::PARA, known.session.info.validators.get(us.get())?)?,
@@ -219,60 +244,5 @@ impl DisputeCoordinator {
             &[u8::from(valid)],
         )?;
         Ok(Some(DisputeVote { statement, validator, signature: pair.sign(&payload) }))
-    }
-
-    /// Our vote with one from the other side, once we have both.
-    fn message(&self, subject: Subject) -> Option<SendDispute> {
-        let (dispute, known) = (self.book.disputes.get(&subject)?, self.book.sessions.get(subject.session)?);
-        let ours = dispute.vote_of(known.us?)?;
-        let (valid, invalid) = if ours.statement.is_valid() {
-            // The vote of a disabled validator would not move the recipient.
-            (ours, dispute.invalid.values().min_by_key(|vote| known.disabled.contains(&vote.validator))?)
-        } else {
-            (dispute.valid.values().min_by_key(|vote| !vote.statement.is_backing())?, ours)
-        };
-        let (valid, invalid) = (Box::new(valid.clone()), Box::new(invalid.clone()));
-        Some(SendDispute {
-            receipt: dispute.facts.receipt.clone()?,
-            session: subject.session,
-            valid,
-            invalid,
-        })
-    }
-
-    /// Starts to send our vote. A backing vote or an approval goes out too, so that all can count a supermajority.
-    pub(crate) fn post_vote(&mut self, subject: Subject) {
-        let (Some(dispute), Some(known)) =
-            (self.book.disputes.get(&subject), self.book.sessions.get(subject.session))
-        else {
-            return;
-        };
-        let is_accuser = known.us.is_some_and(|us| dispute.invalid.contains_key(&us));
-        let is_due = (dispute.standing.active || is_accuser)
-            && !dispute.facts.delivered
-            && !self.outbox.contains(&subject);
-        if is_due && self.message(subject).is_some() {
-            // Those who have taken over since are the ones that vote on finality and build the blocks.
-            let sessions = [known].into_iter().chain(self.book.sessions.newest());
-            let keys = sessions.flat_map(|known| known.session.info.discovery_keys.iter().copied());
-            let others = keys.filter(|key| self.edges.keystore.sr25519(KeyType::DISCOVERY, key).is_none());
-            self.outbox.post(subject, others.collect(), self.edges.clock.uptime());
-        }
-    }
-
-    pub(crate) fn send_votes(&mut self, ctx: &mut Context<Self>) {
-        let patience = self.slot_duration * REQUEST_PATIENCE_SLOTS;
-        for letter @ Letter { subject, to, .. } in self.outbox.take_due(self.edges.clock.uptime()) {
-            let request = self
-                .message(subject)
-                .map(|it| self.buses.network.request(Recipient::Authority(to), it, patience));
-            ctx.detach(async { Some(request?.await.ok()?.1) }, move |actor, answer, ctx| {
-                if actor.outbox.answered(letter, answer, actor.edges.clock.uptime()) {
-                    actor.import(subject, Facts { delivered: true, ..Facts::default() }, Vec::new());
-                }
-                // Answers come in bursts, and one look at the lanes serves them all.
-                actor.alarm.ring_within(actor.slot_duration / 100, ctx);
-            });
-        }
     }
 }

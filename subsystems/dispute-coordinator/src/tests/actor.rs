@@ -1,5 +1,5 @@
 use super::*;
-use crate::spam_slots::SPAM_SLOTS;
+use crate::{actor::OVERDUE_SLOTS, spam_slots::SPAM_SLOTS};
 
 const PARTICIPATIONS: &str = "baton_dispute_participations_total";
 const STORED_VOTES: &str = "baton_dispute_stored_votes";
@@ -273,5 +273,125 @@ fn old_sessions_are_pruned_but_not_while_their_blocks_are_unfinalized() {
         node.hear(1, &[5], false).await;
         assert_eq!(node.metric(STORED_VOTES), 0.0);
         assert_eq!(disk.db.scan(&[]).unwrap().len(), 1, "only session 10 is left");
+    });
+}
+
+#[test]
+fn our_coalesced_approval_is_restated_so_that_any_runtime_can_count_it() {
+    Harness::run(async {
+        let several = ValidKind::ApprovalOfSeveral([1, 2].map(|it| receipt(it).hash()).into());
+        let approvals = [US, 3].map(|voter| vote(1, voter, DisputeStatement::Valid(several.clone())));
+        let node = Node::start(US, &Disk::in_memory());
+        node.import(block(1)).await;
+        node.request(6, 1, backing(1, 0), explicit(1, 6, false)).await.unwrap();
+        node.give_approvals(&approvals).await;
+        let sent = node.deliver(&[]).await;
+        assert_eq!(
+            (sent.len(), &*sent[0].valid, node.metric(PARTICIPATIONS)),
+            (6, &explicit(1, US, true), 0.0)
+        );
+
+        node.hear(1, &[3], true).await;
+        let offer = |reply| DisputeMessage::VotesForBlock { parent: Hash::default(), reply };
+        let offered = node.0.sender().ask(SLOT, offer).await.unwrap();
+        assert!([US, 3].iter().all(|voter| offered[0].votes.contains(&explicit(1, *voter, true))));
+    });
+}
+
+#[test]
+fn a_dispute_that_nobody_concludes_holds_finality_for_a_time_unless_we_cannot_vouch_for_the_candidate() {
+    let cases: [(_, &[u32], _); 4] = [
+        (Validity::Valid, &[6], 1),
+        (Validity::Valid, &[4, 5, 6], 0),
+        (Validity::Invalid("it trapped".into()), &[6], 0),
+        (Validity::CouldNotCheck("no code".into()), &[6], 0),
+    ];
+    for (validity, accusers, votable) in cases {
+        Harness::run(async {
+            let node = Node::start(US, &Disk::in_memory());
+            node.import(block(1)).await;
+            node.hear(1, accusers, false).await;
+            node.check(validity).await;
+            node.0.advance(SLOT * (OVERDUE_SLOTS - 1)).await;
+            assert_eq!(node.undisputed(1).await, 0);
+            node.0.advance(SLOT * 2).await;
+            assert_eq!((node.undisputed(1).await, node.0.sent::<GrandpaMessage>().len()), (votable, votable));
+        });
+    }
+}
+
+#[test]
+fn a_dispute_that_holds_our_finality_is_passed_on_while_we_cannot_vote_and_our_vote_follows() {
+    Harness::run(async {
+        let node = Node::start(US, &Disk::in_memory());
+        node.import(block(1)).await;
+        node.hear(1, &[6], false).await;
+        node.recover(Recovered::Unavailable).await;
+        let sent = node.deliver(&[]).await;
+        assert_eq!(
+            (sent.len(), &*sent[0].valid, &*sent[0].invalid),
+            (6, &backing(1, 0), &explicit(1, 6, false))
+        );
+        node.check(Validity::Valid).await;
+        let sent = node.deliver(&[]).await;
+        assert_eq!((sent.len(), &*sent[0].valid), (6, &explicit(1, US, true)));
+    });
+}
+
+#[test]
+fn a_newcomer_to_the_set_passes_on_a_dispute_of_the_session_before_and_is_heard() {
+    let mut handover = empty_block(2, 1);
+    let info = &mut Arc::make_mut(&mut handover.context.session).info;
+    (info.validators[5], info.discovery_keys[5]) = (pair(7).public(), pair(7).public());
+    handover.context.own_session = session(0);
+    for (us, sender, letters) in [(7, 6, 7), (US, 7, 0)] {
+        Harness::run(async {
+            let node = Node::start(us, &Disk::in_memory());
+            node.import(block(1)).await;
+            node.import(handover.clone()).await;
+            let answer = node.request(sender, 1, backing(1, 0), explicit(1, 6, false)).await;
+            node.settle().await;
+            assert_eq!(
+                (answer, node.deliver(&[]).await.len()),
+                (Some(DisputeReceipt::Acknowledged), letters)
+            );
+        });
+    }
+}
+
+#[test]
+fn a_flood_of_disputes_over_finalized_candidates_does_not_delay_a_vote_that_finality_waits_for() {
+    Harness::run(async {
+        let node = Node::start(1, &Disk::in_memory());
+        for number in 1..=41 {
+            node.import(block(number)).await;
+        }
+        node.finalize(1..=40).await;
+        for number in 1..=41 {
+            node.hear(number, &[6], false).await;
+        }
+        node.deliver(&[]).await;
+        assert!(node.deliver(&[]).await.iter().any(|sent| *sent.receipt == receipt(41)));
+    });
+}
+
+#[test]
+fn disputes_of_disabled_accusers_are_checked_last() {
+    Harness::run(async {
+        let node = Node::start(US, &Disk::in_memory());
+        for number in 1..=9 {
+            let mut block = block(number);
+            block.context.disabled = vec![ValidatorIndex(6)];
+            node.import(block).await;
+        }
+        node.finalize(1..=9).await;
+        for number in 1..=8 {
+            node.hear(number, &[5], true).await;
+        }
+        node.hear(9, &[4], false).await;
+        node.check(Validity::Valid).await;
+        assert!(
+            matches!(&node.0.sent()[..], [RecoveryMessage::Recover { receipt: next, .. }] if **next == receipt(9))
+        );
     });
 }

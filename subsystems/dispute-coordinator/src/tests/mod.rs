@@ -1,5 +1,6 @@
 //! Seven validators, so f is 2 and a supermajority 5. Validators 0 and 1 back every candidate.
 
+mod accusations;
 mod actor;
 mod rules;
 
@@ -41,7 +42,16 @@ fn session(index: u32) -> Arc<Session> {
 }
 
 fn receipt(candidate: u32) -> CandidateReceipt {
-    CandidateReceipt { commitments_hash: Hash::of_encoded(&candidate), ..Default::default() }
+    let descriptor = CandidateDescriptor {
+        pov_hash: data().pov.hash(),
+        persisted_validation_data_hash: data().validation_data.hash(),
+        ..Default::default()
+    };
+    CandidateReceipt { descriptor, commitments_hash: Hash::of_encoded(&candidate) }
+}
+
+fn data() -> AvailableData {
+    AvailableData { pov: Pov::default(), validation_data: Default::default() }
 }
 
 fn vote(candidate: u32, voter: u32, statement: DisputeStatement) -> DisputeVote {
@@ -94,10 +104,14 @@ struct Node(Harness);
 
 impl Node {
     fn start(validator: u32, disk: &Disk) -> Self {
+        Self::start_with(validator, disk, false)
+    }
+
+    fn start_with(validator: u32, disk: &Disk, has_store: bool) -> Self {
         let mut edges = Edges::in_memory();
         edges.disk = disk.clone();
         edges.keystore = Keystore::with_session_keys(&uri(validator)).unwrap();
-        Self(Harness::start::<DisputeMessage, _>(&edges, |wiring| {
+        Self(Harness::start::<DisputeMessage, _>(&edges, move |wiring| {
             let buses = Buses {
                 network: wiring.sender(),
                 runtime: wiring.sender(),
@@ -107,7 +121,8 @@ impl Node {
                 approvals: wiring.sender(),
                 grandpa: wiring.sender(),
             };
-            DisputeCoordinator::new(SLOT, buses, wiring.edges())
+            let coordinator = DisputeCoordinator::new(SLOT, buses, wiring.edges());
+            if has_store { coordinator.with_store(wiring.sender()) } else { coordinator }
         }))
     }
 
@@ -184,13 +199,11 @@ impl Node {
     }
 
     async fn check(&self, validity: Validity) {
-        let validation_data = PersistedValidationData {
-            parent_head: HeadData::default(),
-            relay_parent_number: 0,
-            relay_parent_storage_root: Hash::default(),
-            max_pov_size: 1,
-        };
-        self.recover(Recovered::Data(AvailableData { pov: Pov::default(), validation_data })).await;
+        self.recover(Recovered::Data(data())).await;
+        self.validate(validity).await;
+    }
+
+    async fn validate(&self, validity: Validity) {
         let pick = |message| {
             if let ValidationMessage::Validate { reply, .. } = message { Some(reply) } else { None }
         };

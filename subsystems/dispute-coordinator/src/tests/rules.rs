@@ -3,6 +3,7 @@
 use super::*;
 use crate::{
     dispute::{Dispute, Outcome, Seen, Subject},
+    docket::Docket,
     outbox::Outbox,
     queue::{MAX_QUEUED, Queue, Rank},
 };
@@ -46,7 +47,16 @@ fn a_backing_vote_replaces_an_explicit_one_and_not_the_reverse() {
 #[test]
 fn the_queue_is_bounded_and_serves_the_oldest_included_first() {
     let mut queue = Queue::default();
-    let rank = |seen, height| Some(Rank { concluded: false, seen: Reverse(seen), height });
+    let rank = |seen, height| {
+        Some(Rank {
+            can_wait: false,
+            concluded: false,
+            unraised: false,
+            failures: 0,
+            seen: Reverse(seen),
+            height,
+        })
+    };
     (10..10 + MAX_QUEUED as u32).for_each(|number| queue.set(subject(number), rank(Seen::Backed, 0)));
     queue.set(subject(2), rank(Seen::Included, 2));
     queue.set(subject(1), rank(Seen::Included, 1));
@@ -72,4 +82,54 @@ fn a_dead_recipient_costs_one_probe_for_each_pause() {
     }
     assert!((25..=32).contains(&sent), "{sent}");
     assert_eq!(outbox.unacknowledged, 100);
+}
+
+#[test]
+fn disabled_accusers_cause_no_work_until_over_f_have_voted() {
+    let disabled = [ValidatorIndex(6)].into();
+    for (valid, is_active) in [(0..1, false), (0..2, true)] {
+        let mut dispute = dispute(valid, 6..7);
+        dispute.facts.seen = Seen::Included;
+        let standing = dispute.assess(7, &disabled);
+        assert_eq!((standing.active, standing.holds_finality), (is_active, false));
+    }
+}
+
+#[test]
+fn checks_that_finality_does_not_wait_for_run_one_at_a_time() {
+    let mut queue = Queue::default();
+    let rank = |can_wait, failures| {
+        Some(Rank {
+            can_wait,
+            concluded: false,
+            unraised: false,
+            failures,
+            seen: Reverse(Seen::Backed),
+            height: 0,
+        })
+    };
+    (1..=3).for_each(|number| queue.set(subject(number), rank(true, number)));
+    assert_eq!([queue.start(), queue.start()], [Some(subject(1)), None]);
+    queue.set(subject(4), rank(false, 0));
+    assert_eq!([queue.start(), queue.start()], [Some(subject(4)), None]);
+    queue.finish(subject(1), None);
+    assert_eq!([queue.start(), queue.start()], [Some(subject(2)), None]);
+}
+
+#[test]
+fn accusers_take_turns_and_those_without_data_get_ever_fewer() {
+    let (mut docket, mut now, mut heard) = (Docket::new(SLOT), Duration::ZERO, Vec::new());
+    (0..100).for_each(|number| docket.list(subject(number), vec![ValidatorIndex(5 + number % 2)], 2));
+    docket.list(subject(100), vec![ValidatorIndex(0)], 1);
+    while now < SLOT * 100 {
+        let (next, _) = docket.start(now).unwrap();
+        assert_eq!((docket.start(now + SLOT), docket.next_due()), (None, None));
+        docket.finish(next == subject(100), now);
+        if next == subject(100) {
+            docket.strike(&next);
+        }
+        heard.push(next);
+        now = docket.next_due().unwrap();
+    }
+    assert_eq!((heard[2], heard.len()), (subject(100), 1 + 2 * 8));
 }

@@ -1,0 +1,117 @@
+//! Checking a candidate that a backer vouched for and that no block has shown.
+//!
+//! It has no chunks, so its data comes whole from those who voted on it. We keep that data before we vote: others
+//! will ask us, and a faulty holder may have served us alone.
+
+use crate::{
+    Buses, DisputeCoordinator,
+    dispute::Subject,
+    voting::{CHECK_PATIENCE_SLOTS, validate},
+};
+use actix::Context;
+use baton_messages::{AvailabilityStoreMessage, PeerFault, Recipient, StoreError, wire::GetAvailableData};
+use baton_orchestrator::{Clock, Compute, Detach, Sender, Work};
+use baton_primitives::{
+    CoreIndex,
+    parachain::{AvailableData, CandidateHash, CandidateReceipt, DescriptorVersion, Session},
+};
+use std::{sync::Arc, time::Duration};
+
+const MAX_HOLDERS_ASKED: usize = 8;
+/// However short the slots, the data can have megabytes.
+const MIN_REQUEST_TIMEOUT: Duration = Duration::from_secs(4);
+
+struct Hearing {
+    candidate: CandidateHash,
+    receipt: Box<CandidateReceipt>,
+    session: Arc<Session>,
+    holders: Vec<Recipient>,
+    slot_duration: Duration,
+    buses: Buses,
+    store: Sender<AvailabilityStoreMessage>,
+    clock: Clock,
+    compute: Compute,
+}
+
+impl Hearing {
+    /// Whether the candidate is valid; `None` if we cannot tell.
+    async fn run(self) -> Option<bool> {
+        let requests = self.holders.iter().map(|holder| self.ask(*holder));
+        let data = self.clock.first_success(self.slot_duration / 6, MAX_HOLDERS_ASKED, requests).await?;
+        let patience = self.slot_duration * CHECK_PATIENCE_SLOTS;
+        let executes = validate(&self.buses, self.receipt.clone(), data.clone(), patience).await?;
+        let core = match self.receipt.descriptor.version() {
+            DescriptorVersion::V2 { core, .. } => core,
+            _ => CoreIndex::default(),
+        };
+        let Self { receipt, session, store, .. } = self;
+        let keep = |reply| AvailabilityStoreMessage::StoreData { receipt, session, core, data, reply };
+        match store.ask(patience, keep).await.ok()? {
+            Ok(()) => Some(executes),
+            Err(StoreError::WrongErasureRoot) => Some(false),
+            Err(_) => None,
+        }
+    }
+
+    /// Other data than the descriptor names says nothing about the candidate.
+    async fn ask(&self, holder: Recipient) -> Option<AvailableData> {
+        let (request, network) = (GetAvailableData { candidate: self.candidate }, &self.buses.network);
+        let timeout = self.slot_duration.max(self.clock.real(MIN_REQUEST_TIMEOUT));
+        let (peer, data) = network.request(holder, request, timeout).await.ok()?;
+        let (data, descriptor) = (data?, &self.receipt.descriptor);
+        let hashes = (descriptor.pov_hash, descriptor.persisted_validation_data_hash);
+        let matching = move || ((data.pov.hash(), data.validation_data.hash()) == hashes).then_some(data);
+        let data = self.compute.run(Work::Signatures, matching).await.ok()?;
+        if data.is_none() {
+            network.report(peer, PeerFault::malicious("wrong_available_data"));
+        }
+        data
+    }
+}
+
+impl DisputeCoordinator {
+    /// Keeps a dispute on the docket for as long as it is an accusation in which we have no vote.
+    pub(crate) fn update_docket(&mut self, subject: Subject) {
+        let accusers =
+            self.book.accusers(&subject).filter(|_| self.store.is_some() && self.owes_check(subject));
+        match accusers.zip(self.book.disputes.get(&subject)) {
+            Some((accusers, dispute)) => self.docket.list(subject, accusers, dispute.voter_count()),
+            None => self.docket.strike(&subject),
+        }
+    }
+
+    fn hearing(&self, subject: Subject, failures: u32) -> Option<Hearing> {
+        let (dispute, known) = (self.book.disputes.get(&subject)?, self.book.sessions.get(subject.session)?);
+        // Nodes start at different accusers, and each attempt further on, so that silent ones hide no other for long.
+        let mut accusers: Vec<_> = dispute.invalid.keys().copied().collect();
+        let first = (known.us?.get() + failures as usize * MAX_HOLDERS_ASKED).checked_rem(accusers.len())?;
+        accusers.rotate_left(first);
+        let holders = accusers.into_iter().chain(dispute.valid.keys().copied()).take(MAX_HOLDERS_ASKED);
+        Some(Hearing {
+            candidate: subject.candidate,
+            receipt: dispute.facts.receipt.clone()?,
+            session: known.session.clone(),
+            holders: holders
+                .filter_map(|it| known.session.discovery_key(it))
+                .map(Recipient::Authority)
+                .collect(),
+            slot_duration: self.slot_duration,
+            buses: self.buses.clone(),
+            store: self.store.clone()?,
+            clock: self.edges.clock.clone(),
+            compute: self.edges.compute.clone(),
+        })
+    }
+
+    pub(crate) fn hear_accusations(&mut self, ctx: &mut Context<Self>) {
+        let Some((subject, failures)) = self.docket.start(self.edges.clock.uptime()) else { return };
+        self.metrics.participations.inc();
+        let hearing = self.hearing(subject, failures);
+        ctx.detach(async { hearing?.run().await }, move |actor, valid, ctx| {
+            actor.docket.finish(valid.is_some(), actor.edges.clock.uptime());
+            valid.into_iter().for_each(|valid| actor.found(subject, valid));
+            actor.book.touch(subject);
+            actor.progress(ctx);
+        });
+    }
+}

@@ -1,0 +1,115 @@
+//! Sending votes to every validator: ours, or else those that make us hold finality.
+
+use crate::{
+    DisputeCoordinator,
+    dispute::{Facts, Seen, Subject},
+    outbox::{Letter, Outbox},
+    voting::Effort,
+};
+use actix::Context;
+use baton_messages::{Recipient, wire::SendDispute};
+use baton_orchestrator::Detach;
+use baton_primitives::{
+    crypto::{KeyType, sr25519::Public},
+    parachain::DisputeStatement,
+};
+use std::{collections::BTreeSet, time::Duration};
+
+const REQUEST_PATIENCE_SLOTS: u32 = 8;
+
+/// Whose votes a letter is there to deliver.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Errand {
+    Ours,
+    Others,
+}
+
+impl DisputeCoordinator {
+    /// A vote from each side. One is ours if we have any.
+    fn message(&self, subject: Subject) -> Option<SendDispute> {
+        let (dispute, known) = (self.book.disputes.get(&subject)?, self.book.sessions.get(subject.session)?);
+        let is_others = |voter| Some(voter) != known.us;
+        // A convicted backer or a disabled accuser would not move the recipient.
+        let valid = dispute.valid.values().min_by_key(|vote| {
+            (
+                is_others(vote.validator),
+                !vote.statement.is_backing(),
+                known.convicted.contains(&vote.validator),
+            )
+        })?;
+        let invalid = dispute.invalid.values();
+        let invalid = invalid
+            .min_by_key(|vote| (is_others(vote.validator), known.disabled.contains(&vote.validator)))?;
+        Some(SendDispute {
+            receipt: dispute.facts.receipt.clone()?,
+            session: subject.session,
+            valid: Box::new(valid.clone()),
+            invalid: Box::new(invalid.clone()),
+        })
+    }
+
+    /// Those who have taken over since are the ones that vote on finality and build the blocks.
+    fn recipients(&self, subject: Subject) -> BTreeSet<Public> {
+        let sessions = self.book.sessions.get(subject.session).into_iter().chain(self.book.sessions.newest());
+        let keys = sessions.flat_map(|known| known.session.info.discovery_keys.iter().copied());
+        keys.filter(|key| self.edges.keystore.sr25519(KeyType::DISCOVERY, key).is_none()).collect()
+    }
+
+    fn errand(&self, subject: Subject) -> Option<Errand> {
+        let (dispute, known) = (self.book.disputes.get(&subject)?, self.book.sessions.get(subject.session)?);
+        let effort = self.efforts.get(&subject);
+        let Some(ours) = known.us.and_then(|us| dispute.vote_of(us)) else {
+            // We may be the only one who was told, and nobody can conclude a dispute that they do not know.
+            let cannot_vote = match known.us {
+                Some(_) => matches!(effort, Some(Effort::Failed { .. } | Effort::Abstaining)),
+                None => self.book.sessions.newest()?.us.is_some(),
+            };
+            return (cannot_vote && self.book.is_holding(&subject) && !dispute.is_passed_on)
+                .then_some(Errand::Others);
+        };
+        // A backing vote or an approval goes out too, so that all can count a supermajority.
+        let is_wanted = dispute.standing.active
+            || ours.statement == DisputeStatement::explicit(ours.statement.is_valid());
+        let is_last_word = effort != Some(&Effort::Found);
+        (is_wanted && is_last_word && !dispute.facts.delivered && !self.outbox.contains(&subject))
+            .then_some(Errand::Ours)
+    }
+
+    fn outbox_for(&mut self, errand: Errand) -> &mut Outbox {
+        match errand {
+            Errand::Ours => &mut self.outbox,
+            Errand::Others => &mut self.passing_on,
+        }
+    }
+
+    /// Starts to send what is due in this dispute.
+    pub(crate) fn post_votes(&mut self, subject: Subject) {
+        let Some(errand) = self.errand(subject).filter(|_| self.message(subject).is_some()) else { return };
+        let (recipients, is_holding) = (self.recipients(subject), self.book.is_holding(&subject));
+        let Some(dispute) = self.book.disputes.get_mut(&subject) else { return };
+        dispute.is_passed_on |= errand == Errand::Others;
+        // Faulty validators can dispute every finalized candidate at once, and those votes must delay no others.
+        let is_urgent = is_holding || (dispute.standing.raised && dispute.facts.seen != Seen::Included);
+        let due = if is_urgent { Duration::ZERO } else { self.edges.clock.uptime() };
+        self.outbox_for(errand).post(subject, recipients, due);
+    }
+
+    pub(crate) fn send_votes(&mut self, ctx: &mut Context<Self>) {
+        let (patience, now) = (self.slot_duration * REQUEST_PATIENCE_SLOTS, self.edges.clock.uptime());
+        for errand in [Errand::Ours, Errand::Others] {
+            for letter @ Letter { subject, to, .. } in self.outbox_for(errand).take_due(now) {
+                let request = self
+                    .message(subject)
+                    .map(|it| self.buses.network.request(Recipient::Authority(to), it, patience));
+                ctx.detach(async { Some(request?.await.ok()?.1) }, move |actor, answer, ctx| {
+                    let now = actor.edges.clock.uptime();
+                    if actor.outbox_for(errand).answered(letter, answer, now) && errand == Errand::Ours {
+                        actor.import(subject, Facts { delivered: true, ..Facts::default() }, Vec::new());
+                    }
+                    // Answers come in bursts, and one look at the lanes serves them all.
+                    actor.alarm.ring_within(actor.slot_duration / 100, ctx);
+                });
+            }
+        }
+    }
+}
