@@ -20,6 +20,8 @@ const MAX_RUNNING_READS: usize = 2;
 const MAX_WAITING_READERS: usize = 4096;
 /// The rest of the room is for our own subsystems.
 const MAX_WAITING_PEERS: usize = 3072;
+/// Few, since they share the line for the disk with validators.
+pub(crate) const MAX_WAITING_GUESTS: usize = 64;
 
 pub(crate) enum Reader {
     Data(Reply<Option<AvailableData>>),
@@ -31,6 +33,14 @@ pub(crate) enum Reader {
 impl Reader {
     fn is_peer(&self) -> bool {
         matches!(self, Self::PeerData(_) | Self::PeerChunk(_))
+    }
+
+    fn is_guest(&self) -> bool {
+        matches!(
+            self,
+            Self::PeerData(Incoming { authority: None, .. })
+                | Self::PeerChunk(Incoming { authority: None, .. })
+        )
     }
 
     fn chunk_wanted(&self) -> Option<ValidatorIndex> {
@@ -71,6 +81,7 @@ impl Reader {
 pub(crate) struct Reads {
     readers: BTreeMap<BlobId, Vec<Reader>>,
     reader_count: usize,
+    guest_count: usize,
     unstarted: VecDeque<BlobId>,
 }
 
@@ -82,7 +93,9 @@ impl AvailabilityStore {
             return reader.answer_from(whole);
         }
         let is_peer = reader.is_peer();
-        if self.reads.reader_count >= if is_peer { MAX_WAITING_PEERS } else { MAX_WAITING_READERS } {
+        if self.reads.reader_count >= if is_peer { MAX_WAITING_PEERS } else { MAX_WAITING_READERS }
+            || (reader.is_guest() && self.reads.guest_count >= MAX_WAITING_GUESTS)
+        {
             return self.metrics.shed.inc();
         }
         let readers = self.reads.readers.entry(id).or_default();
@@ -91,6 +104,7 @@ impl AvailabilityStore {
             (true, false) => self.reads.unstarted.push_front(id),
             (false, _) => {}
         }
+        self.reads.guest_count += usize::from(reader.is_guest());
         readers.push(reader);
         self.reads.reader_count += 1;
         self.start_reads(ctx);
@@ -114,6 +128,7 @@ impl AvailabilityStore {
     fn finish_read(&mut self, id: BlobId, loaded: Result<Option<Loaded>, String>, ctx: &mut Context<Self>) {
         let readers = self.reads.readers.remove(&id).unwrap_or_default();
         self.reads.reader_count -= readers.len();
+        self.reads.guest_count -= readers.iter().filter(|reader| reader.is_guest()).count();
         match loaded {
             Ok(Some(Loaded::Chunk(chunk))) => {
                 readers.into_iter().for_each(|reader| reader.answer(Some(chunk.clone())))

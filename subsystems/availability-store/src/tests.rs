@@ -134,6 +134,29 @@ fn after_a_restart_one_read_serves_every_chunk_and_the_data() {
 }
 
 #[test]
+fn guests_leave_room_for_validators_among_the_readers() {
+    Harness::run(async {
+        let edges = Edges::in_memory();
+        assert_eq!(Node::start(&edges).store(candidate(1)).await, Ok(()));
+        let (node, request) = (Node::start(&edges), GetAvailableData { candidate: candidate(1).0.hash() });
+        let ask = |authority| {
+            let (responder, response) = oneshot::channel();
+            node.harness.send(Message::DataRequest(Incoming {
+                peer: PeerId::default(),
+                authority,
+                request,
+                responder,
+            }));
+            response
+        };
+        let guests: Vec<_> = (0..500).map(|_| ask(None)).collect();
+        assert!(ask(Some(Default::default())).await.is_ok());
+        let served = futures::future::join_all(guests).await.into_iter().flatten().count();
+        assert!((crate::reads::MAX_WAITING_GUESTS..500).contains(&served), "{served}");
+    });
+}
+
+#[test]
 fn data_with_a_wrong_root_is_served_whole_and_never_as_chunks() {
     Harness::run(async {
         let (node, (mut receipt, data)) = (Node::start(&Edges::in_memory()), candidate(1));

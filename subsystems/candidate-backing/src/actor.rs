@@ -1,6 +1,6 @@
 use crate::{
-    check::Checker, duty::Member, metrics::Metrics, plan::ProvenCollators, statements::Unverified,
-    table::Table,
+    check::Checker, collators::Collators, duty::Member, metrics::Metrics, statements::Pending, table::Table,
+    unverified::Unverified,
 };
 use actix::{Actor, Context, Handler};
 use baton_messages::{
@@ -39,8 +39,8 @@ pub struct CandidateBacking {
     pub(crate) metrics: Metrics,
     /// Those on which some para is scheduled.
     pub(crate) leaves: RecentLeaves<Leaf>,
-    pub(crate) unverified: Unverified,
-    pub(crate) proven: ProvenCollators,
+    pub(crate) unverified: Unverified<Pending>,
+    pub(crate) collators: Collators,
     pub(crate) alarm: Alarm<Self>,
     /// Advertisements on blocks that we have not been signalled yet, oldest first.
     early: VecDeque<Received<Advertisement>>,
@@ -55,7 +55,7 @@ impl CandidateBacking {
             metrics: Metrics::new(&edges.metrics),
             leaves: RecentLeaves::default(),
             unverified: Unverified::new(),
-            proven: ProvenCollators::default(),
+            collators: Collators::default(),
             alarm: Alarm::new(&edges.clock, Self::advance_all),
             early: VecDeque::new(),
         }
@@ -76,7 +76,7 @@ impl CandidateBacking {
         due.into_iter().for_each(|advertisement| self.on_advertisement(advertisement, ctx));
     }
 
-    fn our_seat(&self, table: &Table) -> Option<Member> {
+    fn our_seat(&mut self, table: &Table) -> Option<Member> {
         let (position, key) =
             self.edges.keystore.find(KeyType::PARA, &table.block.context.session.info.validators)?;
         let us = ValidatorIndex::at(position);
@@ -88,14 +88,15 @@ impl CandidateBacking {
             clock: self.edges.clock.clone(),
             compute: self.edges.compute.clone(),
         };
-        Some(Member::new(us, key, checker))
+        Some(Member::new(us, key, checker, self.collators.back_of_the_line()))
     }
 
     fn on_advertisement(&mut self, received: Received<Advertisement>, ctx: &mut Context<Self>) {
         let Advertisement { relay_parent, core } = received.message;
         let Some(leaf) = self.leaves.get_mut(&relay_parent) else { return self.keep_for_later(received) };
-        if let Some(member) = leaf.member.as_mut().filter(|member| member.checker.seat.core == core) {
-            member.plan.advertised(received.peer, self.proven.contains(&received.peer));
+        if let Some(member) = leaf.member.as_mut().filter(|member| member.checker.seat.core == core)
+            && member.plan.advertised(received.peer, self.collators.heard_from(received.peer))
+        {
             self.advance(relay_parent, ctx);
         }
     }
@@ -122,6 +123,13 @@ impl CandidateBacking {
 
 impl Actor for CandidateBacking {
     type Context = Context<Self>;
+
+    fn started(&mut self, _: &mut Context<Self>) {
+        match Collators::load(&*self.edges.disk.db) {
+            Ok(collators) => self.collators = collators,
+            Err(error) => self.edges.fatal.raise(error),
+        }
+    }
 }
 
 impl Handler<BackingMessage> for CandidateBacking {
@@ -148,9 +156,11 @@ impl Handler<Signal> for CandidateBacking {
             self.buses.network.send(NetworkMessage::Leave(Topic::Backing(hash)));
             leaf.member.into_iter().for_each(|member| member.stop(ctx));
         }
-        if let Signal::ActiveLeaves(update) = signal
-            && update.activated
-        {
+        let Signal::ActiveLeaves(update) = signal else { return };
+        for hash in &update.deactivated {
+            self.member(*hash).into_iter().for_each(|member| member.collations.clear());
+        }
+        if update.activated {
             self.activate(&update.block, ctx);
         }
     }

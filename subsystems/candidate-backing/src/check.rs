@@ -14,6 +14,7 @@ use baton_primitives::{
         DisputeVote, PersistedValidationData,
     },
 };
+use parity_scale_codec::Encode;
 use std::{sync::Arc, time::Duration};
 
 /// However short the slots, a PoV can have megabytes.
@@ -205,6 +206,10 @@ impl Checker {
 }
 
 impl Candidate {
+    pub(crate) fn bytes(&self) -> usize {
+        self.committed.encoded_size() + self.data.pov.0.len()
+    }
+
     /// Other data says nothing about the candidate, so it must never get as far as a verdict.
     fn new(committed: CommittedReceipt, data: AvailableData) -> Option<Self> {
         let receipt = committed.to_receipt();

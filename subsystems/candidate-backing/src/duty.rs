@@ -4,7 +4,9 @@ use crate::{
     CandidateBacking,
     actor::Leaf,
     check::{Candidate, Checker, Verdict},
-    plan::{Fetch, Plan, Stage},
+    collations::Collations,
+    collators::{Conduct, Place},
+    plan::{Fetch, MAX_OPEN_COLLATION_REQUESTS, Plan, Source, Stage},
 };
 use actix::{AsyncContext, Context, SpawnHandle};
 use baton_messages::{
@@ -20,12 +22,16 @@ use baton_primitives::{
 use baton_store::{Duty, Refusal};
 use std::{collections::BTreeMap, sync::Arc};
 
+/// Shared evenly by the active leaves.
+const MAX_OPEN_REQUESTS_IN_ALL: usize = 4 * MAX_OPEN_COLLATION_REQUESTS;
+
 /// Our seat on one leaf.
 pub(crate) struct Member {
     pub(crate) us: ValidatorIndex,
     key: Arc<Pair>,
     pub(crate) checker: Checker,
     pub(crate) plan: Plan,
+    pub(crate) collations: Collations<Candidate>,
     has_signed: bool,
     /// The latest step for each candidate.
     steps: BTreeMap<CandidateHash, SpawnHandle>,
@@ -33,16 +39,38 @@ pub(crate) struct Member {
 }
 
 impl Member {
-    pub(crate) fn new(us: ValidatorIndex, key: Arc<Pair>, checker: Checker) -> Self {
-        let plan = Plan::new(checker.slot_duration / 4);
+    pub(crate) fn new(us: ValidatorIndex, key: Arc<Pair>, checker: Checker, newcomers: Place) -> Self {
+        let plan = Plan::new(checker.slot_duration / 4, newcomers);
         Self {
             us,
             key,
             checker,
             plan,
+            collations: Collations::new(),
             has_signed: false,
             steps: BTreeMap::new(),
             collation_requests: Vec::new(),
+        }
+    }
+
+    fn check(
+        &mut self,
+        candidate: Candidate,
+        source: Source,
+        collator: Option<PeerId>,
+        ctx: &mut Context<CandidateBacking>,
+    ) {
+        let (hash, relay_parent) = (candidate.hash, self.checker.block.id.hash);
+        if !self.plan.begin_check(hash, source) {
+            return;
+        }
+        let check =
+            ctx.detach(self.checker.clone().check(candidate), move |actor, (candidate, verdict), ctx| {
+                actor.on_checked(relay_parent, candidate, verdict, collator, ctx);
+                actor.advance(relay_parent, ctx);
+            });
+        if let Some(needless_fetch) = self.steps.insert(hash, check).filter(|_| collator.is_some()) {
+            ctx.cancel_future(needless_fetch);
         }
     }
 
@@ -62,7 +90,7 @@ impl CandidateBacking {
         self.leaves.active().into_iter().for_each(|leaf| self.advance(leaf, ctx));
     }
 
-    /// Attests what we have checked and another has seconded, and starts the fetches that are due.
+    /// Attests what we have checked and another has seconded, and starts the checks and fetches that are due.
     pub(crate) fn advance(&mut self, relay_parent: Hash, ctx: &mut Context<Self>) {
         let Some(Leaf { table, member: Some(member) }) = self.leaves.get(&relay_parent) else { return };
         let mut seconded = table.seconded(member.checker.seat.group);
@@ -74,23 +102,23 @@ impl CandidateBacking {
         for candidate in checked.copied().collect::<Vec<_>>() {
             self.sign(relay_parent, candidate, Statement::Valid(candidate));
         }
+        self.check_collations(relay_parent, ctx);
         if self.leaves.is_active(&relay_parent) {
             self.start_fetches(relay_parent, &seconded, ctx);
         }
     }
 
     fn start_fetches(&mut self, relay_parent: Hash, seconded: &[CandidateHash], ctx: &mut Context<Self>) {
+        let most_open = MAX_OPEN_REQUESTS_IN_ALL / self.leaves.active().len().max(1);
         let Some(Leaf { table, member: Some(member) }) = self.leaves.get_mut(&relay_parent) else { return };
         let now = self.edges.clock.uptime();
-        while let Some(fetch) = member.plan.next_fetch(seconded, now) {
+        while let Some(fetch) = member.plan.next_fetch(seconded, most_open, now) {
             let checker = member.checker.clone();
             match fetch {
-                Fetch::Collation(collator) => {
+                Fetch::Collation(collator, place) => {
                     let request =
                         ctx.detach(checker.fetch_collation(collator), move |actor, candidate, ctx| {
-                            let Some(member) = actor.member(relay_parent) else { return };
-                            member.plan.collator_answered(collator, candidate.is_some());
-                            actor.on_fetched(relay_parent, candidate, Some(collator), ctx);
+                            actor.on_collation(relay_parent, (collator, place), candidate, ctx);
                         });
                     member.collation_requests.push(request);
                 }
@@ -103,7 +131,10 @@ impl CandidateBacking {
                     let step = ctx.detach(
                         checker.fetch_seconded(hash, committed, holders),
                         move |actor, candidate, ctx| {
-                            actor.on_fetched(relay_parent, candidate, None, ctx);
+                            if let Some((member, candidate)) = actor.member(relay_parent).zip(candidate) {
+                                member.check(candidate, Source::Seconder, None, ctx);
+                            }
+                            actor.advance(relay_parent, ctx);
                         },
                     );
                     member.steps.insert(hash, step);
@@ -115,28 +146,45 @@ impl CandidateBacking {
         }
     }
 
-    fn on_fetched(
+    fn on_collation(
         &mut self,
         relay_parent: Hash,
+        (collator, place): (PeerId, Place),
         candidate: Option<Candidate>,
-        collator: Option<PeerId>,
         ctx: &mut Context<Self>,
     ) {
         let Some(member) = self.member(relay_parent) else { return };
-        if let Some(candidate) = candidate.filter(|candidate| member.plan.begin_check(candidate.hash)) {
-            let hash = candidate.hash;
-            let check = ctx.detach(
-                member.checker.clone().check(candidate),
-                move |actor, (candidate, verdict), ctx| {
-                    actor.on_checked(relay_parent, candidate, verdict, collator, ctx);
-                    actor.advance(relay_parent, ctx);
-                },
-            );
-            if let Some(needless_fetch) = member.steps.insert(hash, check).filter(|_| collator.is_some()) {
-                ctx.cancel_future(needless_fetch);
-            }
+        member.plan.collator_answered(collator, candidate.is_some());
+        match candidate {
+            Some(candidate) => member.collations.insert(place, collator, candidate.bytes(), candidate),
+            None => self.note_conduct(collator, Conduct::Useless),
         }
         self.advance(relay_parent, ctx);
+    }
+
+    fn note_conduct(&mut self, collator: PeerId, conduct: Conduct) {
+        self.collators.note(collator, conduct);
+        let writes = std::mem::take(&mut self.collators.writes);
+        if !writes.0.is_empty()
+            && let Err(error) = self.edges.disk.db.write(writes)
+        {
+            self.edges.fatal.raise(error);
+        }
+    }
+
+    /// A leaf that has a child gets only the checks that need not wait.
+    fn check_collations(&mut self, relay_parent: Hash, ctx: &mut Context<Self>) {
+        let is_active = self.leaves.is_active(&relay_parent);
+        let Some(member) = self.member(relay_parent) else { return };
+        let is_served = member.plan.any_at(Stage::Valid);
+        while let Some((place, collator, candidate)) =
+            member.collations.take_if(|place| !is_served && member.plan.may_check(place.into()))
+        {
+            member.check(candidate, place.into(), Some(collator), ctx);
+        }
+        if is_served || !is_active {
+            member.collations.clear();
+        }
     }
 
     fn on_checked(
@@ -147,6 +195,12 @@ impl CandidateBacking {
         collator: Option<PeerId>,
         ctx: &mut Context<Self>,
     ) {
+        let conduct = match verdict {
+            Verdict::Valid => Conduct::Valid,
+            Verdict::Invalid { .. } => Conduct::Invalid,
+            Verdict::Unacceptable | Verdict::CouldNotCheck => Conduct::Useless,
+        };
+        collator.into_iter().for_each(|collator| self.note_conduct(collator, conduct));
         let Some(Leaf { table, member: Some(member) }) = self.leaves.get_mut(&relay_parent) else { return };
         let (hash, group) = (candidate.hash, member.checker.seat.group);
         let blame = |fault| collator.into_iter().for_each(|peer| self.buses.network.report(peer, fault));
@@ -156,7 +210,6 @@ impl CandidateBacking {
         match verdict {
             Verdict::Valid => {
                 member.plan.stages.insert(hash, Stage::Valid);
-                collator.into_iter().for_each(|peer| self.proven.note(peer));
                 if !is_seconded {
                     self.second(relay_parent, hash, candidate.committed);
                 }

@@ -11,6 +11,8 @@
 
 mod actor;
 mod check;
+mod collations;
+mod collators;
 mod duty;
 mod metrics;
 mod plan;
@@ -18,5 +20,6 @@ mod statements;
 mod table;
 #[cfg(test)]
 mod tests;
+mod unverified;
 
 pub use actor::{Buses, CandidateBacking};

@@ -1,143 +1,187 @@
 //! What a group member fetches and checks on one leaf, and when.
 //!
 //! Usually a collator and a seconder offer the same candidate, and we learn that only once the collation is here.
-//! So a fetch has a head start before another begins, and a slow source delays us by no more than that.
+//! So a fetch has a head start before another begins. If that brings no valid candidate, ever more collators are asked
+//! at once, so that all have been asked by the middle of the slot.
 
+use crate::collators::Place;
 use baton_messages::PeerId;
 use baton_primitives::parachain::CandidateHash;
 use std::{
-    collections::{BTreeMap, VecDeque},
+    collections::{BTreeMap, BTreeSet},
     time::Duration,
 };
 
-pub(crate) const MAX_COLLATORS: usize = 32;
-const MAX_PROVEN_COLLATORS: usize = 1024;
+/// Beyond these, only collators that we knew before the leaf are heard.
+pub(crate) const MAX_COLLATORS: usize = 2048;
 const MAX_TRIES_PER_COLLATOR: u8 = 3;
-const MAX_OPEN_COLLATION_REQUESTS: usize = 4;
+/// After the head start the open requests grow by this factor, this many times, in as long again.
+const GROWTH: u32 = 4;
+pub(crate) const MAX_OPEN_COLLATION_REQUESTS: usize = GROWTH.pow(GROWTH) as usize;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Stage {
     /// From the backers.
     Fetching,
-    Checking,
+    Checking(Source),
     /// Valid and stored: we may sign for it.
     Valid,
     /// We will not sign for it.
     Refused,
 }
 
+/// Where a candidate came from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Source {
+    Seconder,
+    ProvenCollator,
+    Stranger,
+}
+
+impl From<Place> for Source {
+    fn from(place: Place) -> Self {
+        if place.is_proven() { Self::ProvenCollator } else { Self::Stranger }
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Fetch {
-    Collation(PeerId),
+    Collation(PeerId, Place),
     Seconded(CandidateHash),
 }
 
-/// The collators that last gave us valid collations, the latest first.
 #[derive(Default)]
-pub(crate) struct ProvenCollators(VecDeque<PeerId>);
-
-impl ProvenCollators {
-    pub(crate) fn note(&mut self, collator: PeerId) {
-        self.0.retain(|known| *known != collator);
-        self.0.truncate(MAX_PROVEN_COLLATORS - 1);
-        self.0.push_front(collator);
-    }
-
-    pub(crate) fn contains(&self, collator: &PeerId) -> bool {
-        self.0.contains(collator)
-    }
+struct Advertiser {
+    tries: u8,
+    /// It waits in the line, or we wait for it.
+    is_engaged: bool,
 }
 
 pub(crate) struct Plan {
     head_start: Duration,
+    /// The back of the line when the leaf began.
+    newcomers: Place,
     pub(crate) stages: BTreeMap<CandidateHash, Stage>,
-    tries: BTreeMap<PeerId, u8>,
-    offers: VecDeque<PeerId>,
-    /// The open requests to collators, with the time at which each was sent.
-    asked: BTreeMap<PeerId, Duration>,
-    last_seconded_fetch: Option<Duration>,
+    advertisers: BTreeMap<PeerId, Advertiser>,
+    /// Each behind all that have had fewer tries.
+    offers: BTreeSet<(u8, Place, PeerId)>,
+    asked: BTreeMap<PeerId, Place>,
+    requests_made: usize,
+    first_collation_fetch: Option<Duration>,
+    first_seconded_fetch: Option<Duration>,
 }
 
 impl Plan {
-    pub(crate) fn new(head_start: Duration) -> Self {
+    pub(crate) fn new(head_start: Duration, newcomers: Place) -> Self {
         Self {
             head_start,
+            newcomers,
             stages: BTreeMap::new(),
-            tries: BTreeMap::new(),
-            offers: VecDeque::new(),
+            advertisers: BTreeMap::new(),
+            offers: BTreeSet::new(),
             asked: BTreeMap::new(),
-            last_seconded_fetch: None,
+            requests_made: 0,
+            first_collation_fetch: None,
+            first_seconded_fetch: None,
         }
     }
 
-    /// Peer ids cost nothing, so strangers can fill the line. A collator that `is_proven` goes ahead of them all.
-    pub(crate) fn advertised(&mut self, collator: PeerId, is_proven: bool) {
-        let has_room = is_proven || self.tries.len() < MAX_COLLATORS || self.tries.contains_key(&collator);
-        if !has_room || self.offers.contains(&collator) || self.asked.contains_key(&collator) {
-            return;
+    /// Returns whether the collator has joined the line.
+    pub(crate) fn advertised(&mut self, collator: PeerId, place: Place) -> bool {
+        if self.advertisers.len() >= MAX_COLLATORS && place > self.newcomers {
+            return false;
         }
-        let tries = self.tries.entry(collator).or_default();
-        if *tries < MAX_TRIES_PER_COLLATOR {
-            *tries += 1;
-            if is_proven { self.offers.push_front(collator) } else { self.offers.push_back(collator) }
+        let advertiser = self.advertisers.entry(collator).or_default();
+        if advertiser.is_engaged || advertiser.tries >= MAX_TRIES_PER_COLLATOR {
+            return false;
         }
+        *advertiser = Advertiser { tries: advertiser.tries + 1, is_engaged: true };
+        self.offers.insert((advertiser.tries, place, collator))
     }
 
     /// A collator that gave a collation is not asked again.
     pub(crate) fn collator_answered(&mut self, collator: PeerId, gave_collation: bool) {
         self.asked.remove(&collator);
-        if gave_collation {
-            self.tries.insert(collator, MAX_TRIES_PER_COLLATOR);
+        self.advertisers.entry(collator).or_default().is_engaged = gave_collation;
+    }
+
+    pub(crate) fn any_at(&self, stage: Stage) -> bool {
+        self.stages.values().any(|at| *at == stage)
+    }
+
+    fn is_checking(&self) -> bool {
+        self.stages.values().any(|at| matches!(at, Stage::Checking(_)))
+    }
+
+    /// Whether a collation may be checked now. Strangers get one worker at most, and keep no other source waiting.
+    pub(crate) fn may_check(&self, source: Source) -> bool {
+        match source {
+            Source::Stranger => !self.is_checking(),
+            _ => !self.any_at(Stage::Checking(source)),
         }
     }
 
     /// We have a candidate's data. Returns whether it is yet to be checked.
-    pub(crate) fn begin_check(&mut self, candidate: CandidateHash) -> bool {
+    pub(crate) fn begin_check(&mut self, candidate: CandidateHash, source: Source) -> bool {
         let stage = self.stages.entry(candidate).or_insert(Stage::Fetching);
         let is_unchecked = *stage == Stage::Fetching;
         if is_unchecked {
-            *stage = Stage::Checking;
+            *stage = Stage::Checking(source);
         }
         is_unchecked
     }
 
-    fn any_at(&self, stage: Stage) -> bool {
-        self.stages.values().any(|at| *at == stage)
+    fn leads(&self, started: Option<Duration>, now: Duration) -> bool {
+        started.is_some_and(|started| now < started + self.head_start)
     }
 
-    fn unfetched(&self, seconded: &[CandidateHash]) -> Option<CandidateHash> {
-        seconded.iter().copied().find(|candidate| !self.stages.contains_key(candidate))
+    /// The moments at which more requests may be open.
+    fn steps(&self) -> impl Iterator<Item = Duration> {
+        let step =
+            move |first| (0..GROWTH).map(move |nth| first + self.head_start + self.head_start / GROWTH * nth);
+        self.first_collation_fetch.into_iter().flat_map(step)
     }
 
-    /// The next fetch to start, given what the group has seconded.
-    pub(crate) fn next_fetch(&mut self, seconded: &[CandidateHash], now: Duration) -> Option<Fetch> {
-        let head_start = self.head_start;
-        let is_fresh = |started: &Duration| now < *started + head_start;
-        let collator_leads = self.asked.values().any(is_fresh);
-        // Only the first collator gets a head start over a seconder, or a row of them could starve the group.
-        let may_be_on_its_way = collator_leads
-            && self.asked.len() + self.offers.len() == self.tries.len()
-            && self.asked.len() == 1;
-        if let Some(candidate) = self.unfetched(seconded).filter(|_| !may_be_on_its_way) {
+    /// The next fetch to start, given what the group has seconded, with at most `most_open` requests to collators.
+    pub(crate) fn next_fetch(
+        &mut self,
+        seconded: &[CandidateHash],
+        most_open: usize,
+        now: Duration,
+    ) -> Option<Fetch> {
+        // Only the first of each kind gets a head start, or a row of them could starve the group.
+        let may_be_on_its_way =
+            self.leads(self.first_collation_fetch, now) && (self.requests_made, self.asked.len()) == (1, 1);
+        let unfetched = seconded.iter().copied().find(|candidate| !self.stages.contains_key(candidate));
+        if let Some(candidate) = unfetched.filter(|_| !may_be_on_its_way) {
             self.stages.insert(candidate, Stage::Fetching);
-            self.last_seconded_fetch = Some(now);
+            self.first_seconded_fetch.get_or_insert(now);
             return Some(Fetch::Seconded(candidate));
         }
-        let seconder_leads =
-            self.any_at(Stage::Fetching) && self.last_seconded_fetch.as_ref().is_some_and(is_fresh);
-        let is_served = self.any_at(Stage::Checking) || self.any_at(Stage::Valid);
-        if collator_leads || seconder_leads || is_served || self.asked.len() >= MAX_OPEN_COLLATION_REQUESTS {
+        let seconder_leads = self.any_at(Stage::Fetching) && self.leads(self.first_seconded_fetch, now);
+        let served =
+            [Stage::Valid, Stage::Checking(Source::Seconder), Stage::Checking(Source::ProvenCollator)];
+        if seconder_leads || served.into_iter().any(|stage| self.any_at(stage)) {
             return None;
         }
-        let collator = self.offers.pop_front()?;
-        self.asked.insert(collator, now);
-        Some(Fetch::Collation(collator))
+        let &(_, place, collator) = self.offers.first()?;
+        let steps = self.steps().filter(|step| *step <= now).count() as u32;
+        let busy = self.asked.len() + usize::from(self.is_checking());
+        let overtakes = place.is_proven() && !self.asked.values().any(|other| other.is_proven());
+        if busy >= most_open.min(GROWTH.pow(steps) as usize) && !overtakes {
+            return None;
+        }
+        self.offers.pop_first();
+        self.asked.insert(collator, place);
+        self.requests_made += 1;
+        self.first_collation_fetch.get_or_insert(now);
+        Some(Fetch::Collation(collator, place))
     }
 
-    /// How long until a head start ends, after which there may be more to fetch.
+    /// How long until there may be more to fetch.
     pub(crate) fn next_look(&self, now: Duration) -> Option<Duration> {
-        let ends =
-            self.asked.values().chain(&self.last_seconded_fetch).map(|started| *started + self.head_start);
+        let steps = self.steps().take(if self.offers.is_empty() { 1 } else { usize::MAX });
+        let ends = steps.chain(self.first_seconded_fetch.map(|started| started + self.head_start));
         ends.filter(|end| *end > now).min().map(|end| end - now)
     }
 }

@@ -10,7 +10,7 @@ use baton_messages::{
     NetworkMessage, PeerFault, PoolMessage, Received, RelayBlock,
     wire::{Gossip, SignedStatement, Statement},
 };
-use baton_orchestrator::{Batcher, Detach, Work};
+use baton_orchestrator::{Detach, Work};
 use baton_primitives::{
     crypto::{
         KeyType,
@@ -23,26 +23,11 @@ use baton_store::Duty;
 use parity_scale_codec::Encode;
 use std::{collections::BTreeSet, sync::Arc};
 
-const MAX_UNVERIFIED_STATEMENTS: usize = 8192;
-/// A seconding can carry a code upgrade of megabytes.
-const MAX_UNVERIFIED_BYTES: usize = 32 * 1024 * 1024;
-
-struct Pending {
+pub(crate) struct Pending {
     received: Received<SignedStatement>,
     block: Arc<RelayBlock>,
     seat: Seat,
     key: Public,
-}
-
-pub(crate) struct Unverified {
-    batcher: Batcher<Pending>,
-    waiting_bytes: usize,
-}
-
-impl Unverified {
-    pub(crate) fn new() -> Self {
-        Self { batcher: Batcher::new(MAX_UNVERIFIED_STATEMENTS), waiting_bytes: 0 }
-    }
 }
 
 /// For each statement, the candidate that it is about or what is wrong with it.
@@ -79,9 +64,9 @@ impl CandidateBacking {
             let key = block.context.session.info.validators.get(received.message.validator.get()).copied();
             match (leaf.table.admit(&received.message), key) {
                 (Err(fault), _) => self.buses.network.report(received.peer, fault),
-                (Ok(Some(seat)), Some(key)) if self.unverified.waiting_bytes < MAX_UNVERIFIED_BYTES => {
-                    self.unverified.waiting_bytes += received.message.encoded_size();
-                    self.unverified.batcher.extend([Pending { received, block, seat, key }]);
+                (Ok(Some(seat)), Some(key)) => {
+                    let (peer, bytes) = (received.peer, received.message.encoded_size());
+                    self.unverified.push(peer, bytes, Pending { received, block, seat, key });
                 }
                 _ => {}
             }
@@ -90,12 +75,11 @@ impl CandidateBacking {
     }
 
     fn verify_next(&mut self, ctx: &mut Context<Self>) {
-        let Some(batch) = self.unverified.batcher.start() else { return };
-        self.unverified.waiting_bytes = 0;
+        let Some(batch) = self.unverified.start() else { return };
         ctx.detach(
             self.edges.compute.run(Work::Signatures, move || verify(batch)),
             |actor, verified, ctx| {
-                actor.unverified.batcher.finish();
+                actor.unverified.finish();
                 let (mut news, mut changed) = (Vec::new(), BTreeSet::new());
                 for (pending, verdict) in verified.into_iter().flatten() {
                     match verdict {

@@ -148,7 +148,7 @@ impl Table {
         voters.flat_map(|voter| voter.seconded.iter().map(|(candidate, _)| *candidate)).collect()
     }
 
-    /// For each core, the candidate with the most votes, if it has enough.
+    /// For each core, the candidate with the most votes, if it has enough. A tie goes by the order of the seconders.
     pub(crate) fn backed(&self) -> Vec<BackedCandidate> {
         let cores = self.block.context.cores.iter();
         cores.filter_map(|core| self.backed_on(core.index, core.group)).collect()
@@ -167,8 +167,9 @@ impl Table {
             .seconded(group)
             .into_iter()
             .map(|candidate| (ballots(candidate).iter().flatten().count(), candidate));
-        let (_, candidate) =
-            tallies.max().filter(|(votes, _)| *votes >= session.backing_threshold(group).max(1))?;
+        let (_, candidate) = tallies
+            .max_by_key(|(votes, _)| *votes)
+            .filter(|(votes, _)| *votes >= session.backing_threshold(group).max(1))?;
         let ballots = ballots(candidate);
         let voters = ballots.iter().map(Option::is_some).collect();
         let core = session.features.core_in_voter_bits().then_some(core);

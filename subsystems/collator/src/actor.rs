@@ -6,7 +6,11 @@ use baton_messages::{
     wire::{Advertisement, Notice},
 };
 use baton_orchestrator::{Detach, Edges, RecentLeaves, Sender, Work};
-use baton_primitives::{Bytes, CoreIndex, ParaId, crypto::sr25519::Pair, parachain::Collator};
+use baton_primitives::{
+    Bytes, CoreIndex, ParaId,
+    crypto::sr25519::{Pair, Public},
+    parachain::Collator,
+};
 use parity_scale_codec::Encode;
 use parking_lot::Mutex;
 use rand::Rng;
@@ -15,6 +19,8 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 /// The first pause is an eighth of a slot, and each is twice the last.
 const ADVERTISEMENT_REPEATS: u32 = 6;
 const RUNTIME_TIMEOUT_SLOTS: u32 = 8;
+/// Peers outside the backing group get each collation this often in all, so that they cannot use up our uplink.
+pub(crate) const MAX_COPIES_FOR_OTHERS: usize = 4;
 
 /// The buses that this subsystem sends on.
 #[derive(Clone)]
@@ -23,11 +29,26 @@ pub struct Buses {
     pub runtime: Sender<RuntimeApiMessage>,
 }
 
+struct Offer {
+    /// Encoded once, for all requests.
+    response: Bytes,
+    group: Vec<Recipient>,
+    copies_for_others: usize,
+}
+
+impl Offer {
+    fn serve(&mut self, authority: Option<Public>) -> Option<Bytes> {
+        if !authority.is_some_and(|key| self.group.contains(&Recipient::Authority(key))) {
+            self.copies_for_others = self.copies_for_others.checked_sub(1)?;
+        }
+        Some(self.response.clone())
+    }
+}
+
 #[derive(Default)]
 struct Leaf {
     builds: Vec<SpawnHandle>,
-    /// The encoded response for each core, which all requests share.
-    responses: BTreeMap<CoreIndex, Bytes>,
+    offers: BTreeMap<CoreIndex, Offer>,
 }
 
 pub struct CollatorActor {
@@ -82,7 +103,10 @@ impl CollatorActor {
             Ok(None) => {}
             Ok(Some(response)) => {
                 let Some(leaf) = actor.leaves.get_mut(&relay_parent) else { return };
-                leaf.responses.insert(place.core, response);
+                leaf.offers.insert(
+                    place.core,
+                    Offer { response, group: group.clone(), copies_for_others: MAX_COPIES_FOR_OTHERS },
+                );
                 actor.metrics.generated.inc();
                 actor.advertise(place, group, 0, ctx);
             }
@@ -124,10 +148,9 @@ impl Handler<CollatorMessage> for CollatorActor {
     fn handle(&mut self, message: CollatorMessage, _: &mut Context<Self>) {
         let CollatorMessage::CollationRequest(incoming) = message else { return };
         let Advertisement { relay_parent, core } = incoming.request.0;
-        match self.leaves.get(&relay_parent).and_then(|leaf| leaf.responses.get(&core)) {
-            Some(response) => {
-                self.metrics.sent.inc_by(incoming.responder.send(response.clone()).is_ok().into())
-            }
+        let offer = self.leaves.get_mut(&relay_parent).and_then(|leaf| leaf.offers.get_mut(&core));
+        match offer.and_then(|offer| offer.serve(incoming.authority)) {
+            Some(response) => self.metrics.sent.inc_by(incoming.responder.send(response).is_ok().into()),
             None => incoming.respond(&None),
         }
     }

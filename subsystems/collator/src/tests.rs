@@ -71,11 +71,20 @@ async fn collate(v2: bool, max_pov_size: u32) -> (Harness, Hash) {
 }
 
 async fn fetch(harness: &Harness, relay_parent: Hash, core: u32) -> Option<(CommittedReceipt, Pov)> {
+    fetch_as(harness, None, relay_parent, core).await
+}
+
+async fn fetch_as(
+    harness: &Harness,
+    authority: Option<Public>,
+    relay_parent: Hash,
+    core: u32,
+) -> Option<(CommittedReceipt, Pov)> {
     let (responder, response) = oneshot::channel();
     let request = GetCollation(Advertisement { relay_parent, core: CoreIndex(core) });
     harness.send(CollatorMessage::CollationRequest(Incoming {
         peer: PeerId::default(),
-        authority: None,
+        authority,
         request,
         responder,
     }));
@@ -124,5 +133,18 @@ fn an_oversized_block_is_counted_and_not_offered() {
         let (harness, _) = collate(true, 99).await;
         assert!(harness.sent::<NetworkMessage>().is_empty());
         assert_eq!(harness.edges().metrics.value("baton_collations_failed_total", &[]), 1.0);
+    });
+}
+
+#[test]
+fn only_the_backing_group_is_served_without_limit() {
+    Harness::run(async {
+        let (harness, leaf) = collate(true, 100).await;
+        for nth in 0..10 {
+            let outsider = (nth % 2 == 0).then_some(Public([3; 32]));
+            let is_served = fetch_as(&harness, outsider, leaf, 1).await.is_some();
+            assert_eq!(is_served, nth < crate::actor::MAX_COPIES_FOR_OTHERS);
+            assert!(fetch_as(&harness, Some(Public([1; 32])), leaf, 1).await.is_some());
+        }
     });
 }
