@@ -138,6 +138,7 @@ impl CodePrechecker {
             // A repeated vote is refused once the first is on chain, so this is no cause for alarm.
             if let Err(error) = submitted {
                 tracing::debug!(%code, "A vote on validation code was not taken: {error}");
+                actor.ballots.note_refusal(code);
             }
             actor.busy = false;
             actor.work(ctx);

@@ -21,6 +21,8 @@ struct Ballot {
     accept: Option<bool>,
     last_attempt: Option<Moment>,
     last_seen: BlockNumber,
+    /// The pool did not take our last vote.
+    is_refused: bool,
 }
 
 #[derive(Default)]
@@ -41,16 +43,24 @@ impl Ballots {
 
     /// The code that has waited longest for an attempt, with our verdict if we have one. It counts as attempted.
     pub(crate) fn next_due(&mut self, now: Moment) -> Option<(CodeHash, Option<bool>)> {
-        let is_due = |last: Moment| {
-            last.session != now.session || now.number >= last.number.saturating_add(REPEAT_AFTER_BLOCKS)
+        let is_due = |ballot: &Ballot| {
+            let pause = if ballot.is_refused { 1 } else { REPEAT_AFTER_BLOCKS };
+            ballot.last_attempt.is_none_or(|last| {
+                last.session != now.session || now.number >= last.number.saturating_add(pause)
+            })
         };
-        let due = self
-            .0
-            .iter_mut()
-            .filter(|(_, ballot)| ballot.last_seen == now.number && ballot.last_attempt.is_none_or(is_due));
+        let due = self.0.iter_mut().filter(|(_, ballot)| ballot.last_seen == now.number && is_due(ballot));
         let (code, ballot) = due.min_by_key(|(_, ballot)| ballot.last_attempt.map(|last| last.number))?;
-        ballot.last_attempt = Some(now);
+        (ballot.last_attempt, ballot.is_refused) = (Some(now), false);
         Some((*code, ballot.accept))
+    }
+
+    /// The pool may follow a fork that does not have the code yet, and a para may be waiting, so the next block brings
+    /// another attempt.
+    pub(crate) fn note_refusal(&mut self, code: CodeHash) {
+        if let Some(ballot) = self.0.get_mut(&code) {
+            ballot.is_refused = true;
+        }
     }
 
     pub(crate) fn judge(&mut self, code: CodeHash, accept: bool) {

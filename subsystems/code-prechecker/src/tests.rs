@@ -131,3 +131,16 @@ fn a_node_outside_the_session_does_nothing() {
         assert_eq!(node.checks, 0);
     });
 }
+
+#[test]
+fn a_vote_that_the_pool_refused_is_cast_again_with_the_next_block() {
+    let (mut ballots, code) = (crate::ballots::Ballots::default(), code("good").hash());
+    let due_at = |ballots: &mut crate::ballots::Ballots, number| {
+        let now = crate::ballots::Moment { number, session: Default::default() };
+        ballots.observe(&[code], now);
+        ballots.next_due(now).is_some()
+    };
+    assert!(due_at(&mut ballots, 1));
+    ballots.note_refusal(code);
+    assert_eq!([1, 2, 3].map(|number| due_at(&mut ballots, number)), [false, true, false]);
+}
