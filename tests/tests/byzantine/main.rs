@@ -1,0 +1,5 @@
+//! Up to f faulty validators and any number of peers without keys, in the simulator. No honest node is changed, except
+//! to stand for something that the simulator does not have.
+
+mod paras;
+mod support;
