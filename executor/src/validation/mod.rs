@@ -4,10 +4,14 @@
 //! only from what every machine sees alike: traps, and limits counted in fuel, pages and stack units. Deadlines,
 //! crashes and lack of memory give [`Verdict::CouldNotCheck`].
 //!
+//! Fuel does not bound time, so there is one exception: a block that takes too much CPU time on a machine which runs
+//! at its usual speed. Backers allow far less than checkers, so honest validators do not end up on opposite sides.
+//!
 //! A node uses [`WorkerPool`], which compiles and runs code in confined processes. [`InProcess`] gives the same
-//! verdicts without them.
+//! verdicts without them, and counts no time.
 
 mod cache;
+mod fuel;
 mod in_process;
 mod instrument;
 mod limits;
@@ -31,4 +35,15 @@ pub trait Validator: Send + Sync {
 
     /// Compiles `code` ahead of its first block, and says whether it is usable at all.
     fn prepare(&self, code: &ValidationCode) -> Result<(), Failure>;
+
+    /// As [`Self::validate`], in a sixth of its CPU time. Running out of that is no verdict.
+    fn validate_for_backing(&self, code: &ValidationCode, params: ValidationParams) -> Verdict {
+        self.validate(code, params)
+    }
+
+    /// As [`Self::prepare`], in a sixth of its time. Running out of that makes the code unusable, which is a ground for
+    /// a vote against new code and for nothing else.
+    fn precheck(&self, code: &ValidationCode) -> Result<(), Failure> {
+        self.prepare(code)
+    }
 }

@@ -1,7 +1,7 @@
 //! Compiling code and calling it: the one place that tells invalid from could-not-check.
 
 use super::{
-    Failure, Invalid, Limits, LocalFault, MAX_RESULT_BYTES, MAX_STACK_UNITS,
+    Failure, Invalid, Limits, LocalFault, MAX_RESULT_BYTES, MAX_STACK_UNITS, fuel,
     instrument::{ENTRY_POINT, HEAP_BASE, MEMORY, STACK_DEPTH, instrument},
     verdict::one_line,
 };
@@ -22,7 +22,7 @@ use wasmtime::{
 };
 
 /// Raise it with any change to instrumentation or engine settings, so that cached artifacts are not reused.
-pub(super) const ARTIFACT_FORMAT: u32 = 1;
+pub(super) const ARTIFACT_FORMAT: u32 = 2;
 /// Far more than a stack unit can compile to, so the counted limit always comes first.
 const WASM_STACK_BYTES: usize = 4096 * MAX_STACK_UNITS as usize;
 /// For host functions called at full depth. Trie roots recurse.
@@ -42,7 +42,9 @@ pub(super) struct Compiled(InstancePre<Call>);
 
 impl Runner {
     pub(super) fn new() -> Result<Self, LocalFault> {
-        let engine = Engine::new(deterministic_config(WASM_STACK_BYTES).consume_fuel(true));
+        let engine = Engine::new(
+            deterministic_config(WASM_STACK_BYTES).consume_fuel(true).operator_cost(fuel::costs()),
+        );
         let mut linker = Linker::new(&engine.map_err(LocalFault::executor)?);
         host::link_stateless(&mut linker).map_err(LocalFault::executor)?;
         Ok(Self(linker))

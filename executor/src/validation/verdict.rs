@@ -32,6 +32,8 @@ pub enum Invalid {
     StackLimit,
     #[error("the validation code returned no valid result: {0}")]
     Result(String),
+    #[error("the validation code ran out of CPU time, on a machine that runs at its usual speed")]
+    OutOfTime,
 }
 
 /// A failure of this machine.
@@ -46,6 +48,9 @@ pub enum LocalFault {
     Artifact(String),
     #[error("the executor failed: {0}")]
     Executor(String),
+    /// For a backer, or on a machine that is slower than usual.
+    #[error("the validation worker ran out of CPU time")]
+    CpuTime,
 }
 
 /// A verdict other than valid.

@@ -10,7 +10,6 @@ use baton_orchestrator::{Detach, Edges, Sender, Work};
 use baton_primitives::parachain::{CodeHash, ValidationCode};
 use std::{collections::VecDeque, sync::Arc, time::Duration};
 
-const MAX_RUNNING_JOBS: usize = 2;
 const MAX_CACHED_CODES: usize = 16;
 const CODE_TIMEOUT: Duration = Duration::from_secs(20);
 
@@ -26,7 +25,6 @@ pub struct CandidateValidation {
     edges: Edges,
     metrics: Metrics,
     queue: Queue,
-    running: usize,
     /// Code whose hash we have checked, most recently used first.
     codes: VecDeque<(CodeHash, ValidationCode)>,
 }
@@ -34,15 +32,12 @@ pub struct CandidateValidation {
 impl CandidateValidation {
     pub fn new(validator: Arc<dyn Validator>, buses: Buses, edges: &Edges) -> Self {
         let (metrics, edges) = (Metrics::new(&edges.metrics), edges.clone());
-        Self { validator, buses, edges, metrics, queue: Queue::default(), running: 0, codes: VecDeque::new() }
+        Self { validator, buses, edges, metrics, queue: Queue::default(), codes: VecDeque::new() }
     }
 
     fn start_jobs(&mut self, ctx: &mut Context<Self>) {
-        while self.running < MAX_RUNNING_JOBS
-            && let Some(job) = self.queue.pop()
-        {
-            self.running += 1;
-            let hash = job.receipt.descriptor.validation_code_hash;
+        while let Some(job) = self.queue.start() {
+            let hash = job.code();
             ctx.detach(self.code(hash), move |actor, code, ctx| match code {
                 Ok(code) => {
                     actor.codes.retain(|(known, _)| *known != hash);
@@ -50,11 +45,7 @@ impl CandidateValidation {
                     actor.codes.truncate(MAX_CACHED_CODES);
                     actor.execute(job, code, ctx);
                 }
-                Err(reason) => {
-                    actor.answer(job, Validity::CouldNotCheck(reason));
-                    actor.running -= 1;
-                    actor.start_jobs(ctx);
-                }
+                Err(reason) => actor.finish(job, Validity::CouldNotCheck(reason), ctx),
             });
         }
         self.metrics.waiting.set(self.queue.len() as i64);
@@ -79,22 +70,32 @@ impl CandidateValidation {
 
     fn execute(&mut self, job: Job, code: ValidationCode, ctx: &mut Context<Self>) {
         let (validator, receipt, data) = (self.validator.clone(), job.receipt.clone(), job.data.clone());
-        let started = self.edges.clock.uptime();
-        let checked =
-            self.edges.compute.run(Work::Validation, move || check(&*validator, &receipt, data, &code));
+        let (purpose, started) = (job.purpose, self.edges.clock.uptime());
+        let checked = self
+            .edges
+            .compute
+            .run(Work::Validation, move || check(&*validator, &receipt, data, &code, purpose));
         ctx.detach(checked, move |actor, validity, ctx| {
             actor.metrics.duration.observe((actor.edges.clock.uptime() - started).as_secs_f64());
-            actor.answer(job, validity.unwrap_or_else(|error| Validity::CouldNotCheck(error.to_string())));
-            actor.running -= 1;
-            actor.start_jobs(ctx);
+            actor.finish(
+                job,
+                validity.unwrap_or_else(|error| Validity::CouldNotCheck(error.to_string())),
+                ctx,
+            );
         });
+    }
+
+    fn finish(&mut self, job: Job, validity: Validity, ctx: &mut Context<Self>) {
+        self.queue.finish(job.code(), &validity);
+        self.answer(job, validity);
+        self.start_jobs(ctx);
     }
 
     /// Outside the queue, since the pre-checker asks for one code at a time.
     fn precheck(&self, code: ValidationCode, reply: Reply<Usability>, ctx: &mut Context<Self>) {
         let validator = self.validator.clone();
         ctx.detach(
-            self.edges.compute.run(Work::Validation, move || validator.prepare(&code)),
+            self.edges.compute.run(Work::Validation, move || validator.precheck(&code)),
             |_, prepared, _| {
                 reply.send(match prepared {
                     Ok(Ok(())) => Usability::Usable,
@@ -135,7 +136,7 @@ impl Handler<ValidationMessage> for CandidateValidation {
             ValidationMessage::Precheck { code, reply } => return self.precheck(code, reply, ctx),
             _ => return,
         };
-        for job in self.queue.push(purpose, Job { receipt, data, reply }) {
+        for job in self.queue.push(Job { receipt, data, purpose, reply }) {
             self.answer(job, Validity::CouldNotCheck("too many candidates wait to be checked".into()));
         }
         self.start_jobs(ctx);

@@ -1,7 +1,7 @@
 //! The blocking part: hashes, execution, and the comparison with the receipt.
 
 use baton_executor::{Validator, Verdict};
-use baton_messages::Validity;
+use baton_messages::{Purpose, Validity};
 use baton_primitives::{
     CoreIndex, SessionIndex,
     parachain::{
@@ -16,6 +16,7 @@ pub(crate) fn check(
     receipt: &CandidateReceipt,
     data: AvailableData,
     code: &ValidationCode,
+    purpose: Purpose,
 ) -> Validity {
     let invalid = |reason: &str| Validity::Invalid(reason.into());
     let (descriptor, AvailableData { pov, validation_data }) = (&receipt.descriptor, data);
@@ -43,7 +44,11 @@ pub(crate) fn check(
         relay_parent_number: validation_data.relay_parent_number,
         relay_parent_storage_root: validation_data.relay_parent_storage_root,
     };
-    let commitments = match validator.validate(code, params) {
+    let verdict = match purpose {
+        Purpose::Backing => validator.validate_for_backing(code, params),
+        Purpose::Approval | Purpose::Dispute => validator.validate(code, params),
+    };
+    let commitments = match verdict {
         Verdict::Valid(result) => CandidateCommitments::from(result),
         Verdict::Invalid(reason) => return Validity::Invalid(reason.to_string()),
         Verdict::CouldNotCheck(reason) => return Validity::CouldNotCheck(reason.to_string()),

@@ -3,7 +3,7 @@ use crate::{
     check::check,
     queue::{Job, MAX_WAITING_JOBS, Queue},
 };
-use baton_executor::InProcess;
+use baton_executor::{Failure, InProcess, LocalFault, Validator, Verdict};
 use baton_messages::{Purpose, Reply, RuntimeApiMessage, Usability, ValidationMessage, Validity};
 use baton_orchestrator::{Edges, Harness};
 use baton_primitives::{Hash, ParaId, crypto::sr25519::Pair, parachain::*};
@@ -54,7 +54,7 @@ fn each_difference_from_the_receipt_is_invalid_and_named() {
         let (mut receipt, data) = candidate(&good, 100);
         receipt.descriptor = receipt.descriptor.into_v1(&Pair::from_seed(&[1; 32]));
         change(&mut receipt);
-        check(&validator, &receipt, data, &good)
+        check(&validator, &receipt, data, &good, Purpose::Approval)
     };
     assert_eq!(changed(|_| {}), Validity::Valid);
     assert_invalid(changed(|it| it.descriptor.pov_hash = Hash::default()), "the PoV does not");
@@ -67,10 +67,10 @@ fn each_difference_from_the_receipt_is_invalid_and_named() {
     assert_invalid(changed(|it| it.descriptor.para_id = ParaId(9)), "signature");
 
     let (receipt, data) = candidate(&good, 101);
-    assert_invalid(check(&validator, &receipt, data, &good), "101 bytes");
+    assert_invalid(check(&validator, &receipt, data, &good, Purpose::Approval), "101 bytes");
     let trapping = code("unreachable");
     let (receipt, data) = candidate(&trapping, 1);
-    assert_invalid(check(&validator, &receipt, data, &trapping), "trapped");
+    assert_invalid(check(&validator, &receipt, data, &trapping, Purpose::Approval), "trapped");
 }
 
 #[test]
@@ -80,14 +80,59 @@ fn the_queue_serves_the_urgent_sheds_the_rest_and_skips_the_abandoned() {
         let ((receipt, data), (reply, answer)) =
             (candidate(&ValidationCode::default(), id), Reply::channel());
         answers.push(answer);
-        let shed = queue.push(purpose, Job { receipt: Box::new(receipt), data, reply });
+        let shed = queue.push(Job { receipt: Box::new(receipt), data, purpose, reply });
         shed.iter().map(|job| job.data.pov.0.len()).collect::<Vec<_>>()
     };
     (0..MAX_WAITING_JOBS).for_each(|id| assert!(push(Purpose::Backing, id).is_empty()));
     assert_eq!(push(Purpose::Approval, 500), [MAX_WAITING_JOBS - 1]);
     assert_eq!(push(Purpose::Dispute, 501), [MAX_WAITING_JOBS - 2]);
     drop(answers.remove(0));
-    assert_eq!([(); 3].map(|()| queue.pop().unwrap().data.pov.0.len()), [501, 500, 1]);
+    let next = |()| {
+        let job = queue.start().unwrap();
+        queue.finish(job.code(), &Validity::Valid);
+        job.data.pov.0.len()
+    };
+    assert_eq!([(); 3].map(next), [501, 500, 1]);
+}
+
+#[test]
+fn code_that_is_still_being_compiled_holds_up_no_other() {
+    let (mut queue, mut answers) = (Queue::default(), Vec::new());
+    let [tried, stuck @ ..] = ["", "nop", "nop nop", "nop nop nop"].map(code);
+    let mut push = |queue: &mut Queue, code: &ValidationCode, purpose| {
+        let ((receipt, data), (reply, answer)) = (candidate(code, 1), Reply::channel());
+        answers.push(answer);
+        queue.push(Job { receipt: Box::new(receipt), data, purpose, reply });
+    };
+    push(&mut queue, &tried, Purpose::Backing);
+    let first = queue.start().unwrap();
+    queue.finish(first.code(), &Validity::Valid);
+    [0, 0, 1, 2].into_iter().for_each(|which| push(&mut queue, &stuck[which], Purpose::Dispute));
+    (0..3).for_each(|_| push(&mut queue, &tried, Purpose::Backing));
+    let started: Vec<_> = std::iter::from_fn(|| queue.start()).map(|job| job.code()).collect();
+    assert_eq!(started, [&stuck[0], &stuck[1], &tried, &tried].map(ValidationCode::hash));
+}
+
+#[test]
+fn only_a_backer_gets_the_shorter_time() {
+    /// Runs out of a backer's time, and of no other.
+    struct Sluggish(InProcess);
+    impl Validator for Sluggish {
+        fn validate(&self, code: &ValidationCode, params: ValidationParams) -> Verdict {
+            self.0.validate(code, params)
+        }
+        fn prepare(&self, code: &ValidationCode) -> Result<(), Failure> {
+            self.0.prepare(code)
+        }
+        fn validate_for_backing(&self, _: &ValidationCode, _: ValidationParams) -> Verdict {
+            Verdict::CouldNotCheck(LocalFault::CpuTime)
+        }
+    }
+    let (validator, code) = (Sluggish(InProcess::default()), code(""));
+    let (receipt, data) = candidate(&code, 1);
+    let purposes = [Purpose::Dispute, Purpose::Approval, Purpose::Backing];
+    let found = purposes.map(|purpose| check(&validator, &receipt, data.clone(), &code, purpose));
+    assert!(matches!(found, [Validity::Valid, Validity::Valid, Validity::CouldNotCheck(_)]), "{found:?}");
 }
 
 #[test]

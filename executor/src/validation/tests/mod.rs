@@ -1,4 +1,5 @@
 mod execution;
+mod fuel;
 mod host_functions;
 #[cfg(target_os = "linux")]
 mod workers;

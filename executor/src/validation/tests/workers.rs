@@ -170,6 +170,69 @@ fn a_missed_deadline_is_no_verdict_and_the_pool_goes_on() {
     assert_eq!(number(pool.validate(&measuring_code(), params([]))), 38);
 }
 
+/// Follows a chain of pointers through 128 MiB for many minutes, on a small part of the default fuel for each minute.
+fn cache_missing_code() -> ValidationCode {
+    let fill = "(loop $fill
+        (i32.store offset=65536 (i32.shl (local.get $len) (i32.const 6))
+          (i32.shl (i32.and (i32.add (i32.mul (local.get $len) (i32.const 1664525)) (i32.const 1013904223))
+            (i32.const 0x1fffff)) (i32.const 6)))
+        (br_if $fill (i32.lt_u (local.tee $len (i32.add (local.get $len) (i32.const 1))) (i32.const 0x200000))))";
+    let chase = format!(
+        "(loop $chase local.get $len {} local.set $len br $chase)",
+        "i32.load offset=65536 ".repeat(64)
+    );
+    let restart = "(local.set $len (i32.const 0))";
+    code_with(
+        r#"(memory (export "memory") 2100)"#,
+        &format!("{restart} {fill} {restart} {chase} unreachable"),
+    )
+}
+
+fn pool_with_little_cpu_time(cache: &Path) -> WorkerPool {
+    let mut config = config(cache);
+    (config.limits, config.validation_cpu_time) = (Limits::default(), Duration::from_millis(600));
+    WorkerPool::new(config).unwrap()
+}
+
+#[test]
+fn code_that_is_slow_on_little_fuel_is_invalid_for_a_checker_and_no_verdict_for_a_backer() {
+    let cache = tempfile::tempdir().unwrap();
+    let pool = pool_with_little_cpu_time(cache.path());
+    // So that other tests, which run beside this one, do not count as a slowdown.
+    *pool.usual_speed.0.lock() = Some(Duration::from_secs(3600));
+    assert_eq!(pool.validate(&cache_missing_code(), params([])), Verdict::Invalid(Invalid::OutOfTime));
+    let backer = pool.validate_for_backing(&cache_missing_code(), params([]));
+    assert_eq!(backer, Verdict::CouldNotCheck(LocalFault::CpuTime));
+    assert_eq!(number(pool.validate_for_backing(&measuring_code(), params([]))), 38);
+}
+
+#[test]
+fn a_time_out_on_a_machine_that_has_slowed_down_is_no_verdict() {
+    let cache = tempfile::tempdir().unwrap();
+    let pool = pool_with_little_cpu_time(cache.path());
+    let usual = pool.usual_speed.0.lock().unwrap();
+    *pool.usual_speed.0.lock() = Some(usual / 100);
+    assert_eq!(pool.validate(&cache_missing_code(), params([])), Verdict::CouldNotCheck(LocalFault::CpuTime));
+}
+
+/// Takes the compiler far longer than a second.
+fn bulky_code() -> ValidationCode {
+    let steps = "local.get 0 i32.load local.get 0 i32.div_u local.set 0 ".repeat(1000);
+    code_with(&format!("(func (param i32) {steps})").repeat(300), "unreachable")
+}
+
+#[test]
+fn code_that_compiles_too_slowly_fails_its_precheck_and_gives_no_verdict_on_a_block() {
+    let cache = tempfile::tempdir().unwrap();
+    let mut config = config(cache.path());
+    config.compilation_deadline = Duration::from_secs(1);
+    let (pool, code) = (WorkerPool::new(config).unwrap(), bulky_code());
+    *pool.usual_speed.0.lock() = Some(Duration::from_secs(3600));
+    assert_eq!(pool.precheck(&code), Err(Invalid::code("it takes too long to compile").into()));
+    assert_eq!(pool.validate(&code, params([])), Verdict::CouldNotCheck(LocalFault::Deadline));
+    assert_eq!(pool.precheck(&measuring_code()), Ok(()));
+}
+
 #[test]
 fn a_stored_artifact_is_reused_unless_it_is_damaged_or_foreign() {
     let cache = tempfile::tempdir().unwrap();

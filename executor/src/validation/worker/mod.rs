@@ -6,10 +6,13 @@
 //! Workers that run code live long and keep it loaded. Each compilation gets a new worker that has run nothing:
 //! one para's code can then never shape another's artifact, and the compiler's memory goes back to the system.
 
+mod cpu_time;
 mod pool;
 mod process;
 pub(super) mod protocol;
 mod serve;
+mod setbacks;
+mod speed;
 pub(super) mod system;
 
 pub use pool::{PoolConfig, WorkerPool};

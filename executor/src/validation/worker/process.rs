@@ -1,7 +1,7 @@
 //! The node's handle on one worker.
 
 use super::{
-    PoolConfig,
+    PoolConfig, cpu_time,
     protocol::{self, Hello, Request, VERSION},
 };
 use crate::validation::{Failure, LocalFault};
@@ -20,6 +20,16 @@ use std::{
 const START_DEADLINE: Duration = Duration::from_secs(30);
 /// Room for a greeting, a reason, or the tags around a value.
 const SMALL_MESSAGE_BYTES: usize = 4096;
+
+/// How often a busy worker's CPU time is read.
+const CPU_TIME_PERIOD: Duration = Duration::from_millis(50);
+
+/// What one job may take.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) struct Allowance {
+    pub(super) wall_time: Duration,
+    pub(super) cpu_time: Duration,
+}
 
 /// A running worker, killed when dropped.
 pub(super) struct Worker {
@@ -72,15 +82,18 @@ impl Worker {
         &mut self,
         request: &Request,
         max_bytes: usize,
-        deadline: Duration,
+        allowance: Allowance,
     ) -> Result<Result<T, Failure>, LocalFault> {
-        let mut socket = Timed::new(&self.socket, deadline);
+        let mut socket = Timed::new(&self.socket, allowance.wall_time);
+        let used = cpu_time::of_process(self.id());
+        socket.cpu_limit = used.map(|used| (self.id(), used.saturating_add(allowance.cpu_time)));
         let answer = protocol::send(&mut socket, request)
             .and_then(|()| socket.receive(max_bytes + SMALL_MESSAGE_BYTES));
         answer.map_err(|error| {
             let ending = self.stop(&error);
             match error.kind() {
                 ErrorKind::TimedOut | ErrorKind::WouldBlock => LocalFault::Deadline,
+                ErrorKind::QuotaExceeded => LocalFault::CpuTime,
                 _ => LocalFault::Worker(ending),
             }
         })
@@ -111,6 +124,8 @@ struct Timed<'a> {
     socket: &'a UnixStream,
     started: Instant,
     allowed: Duration,
+    /// Reads also fail once this process has used this much CPU time.
+    cpu_limit: Option<(u32, Duration)>,
 }
 
 impl<'a> Timed<'a> {
@@ -119,7 +134,7 @@ impl<'a> Timed<'a> {
         reason = "a real process takes real time; simulations use InProcess"
     )]
     fn new(socket: &'a UnixStream, allowed: Duration) -> Self {
-        Self { socket, started: Instant::now(), allowed }
+        Self { socket, started: Instant::now(), allowed, cpu_limit: None }
     }
 
     fn left(&self) -> io::Result<Duration> {
@@ -134,8 +149,16 @@ impl<'a> Timed<'a> {
 
 impl Read for Timed<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        self.socket.set_read_timeout(Some(self.left()?))?;
-        self.socket.read(buffer)
+        loop {
+            self.socket.set_read_timeout(Some(self.left()?.min(CPU_TIME_PERIOD)))?;
+            match self.socket.read(buffer) {
+                Err(error) if matches!(error.kind(), ErrorKind::TimedOut | ErrorKind::WouldBlock) => {}
+                read => return read,
+            }
+            if self.cpu_limit.is_some_and(|(id, limit)| cpu_time::of_process(id) > Some(limit)) {
+                return Err(ErrorKind::QuotaExceeded.into());
+            }
+        }
     }
 }
 
