@@ -136,59 +136,119 @@ pub enum JustificationError {
     Unlinked(BlockId),
     #[error("it carries a header that no precommit needs")]
     UnusedHeader,
+    #[error("its precommits finalize the higher block {0}, which must be its target")]
+    BelowGhost(BlockId),
+}
+
+/// A block that a justification's headers link.
+struct Link {
+    block: BlockId,
+    /// The position of its parent, which comes earlier; `None` for the lowest block.
+    parent: Option<usize>,
 }
 
 impl Justification {
-    /// Checks that a supermajority of `voters` precommitted the target or its descendants in `set`.
+    /// Checks that the target is the highest block that a supermajority of `voters` precommitted in `set`, directly or
+    /// through its descendants.
     ///
     /// As in Polkadot, precommits of outsiders and repeats add no weight, a voter who precommitted two blocks
-    /// counts for the target, and precommits may reach down to an ancestor of the target.
+    /// counts for every block, and precommits may reach down to an ancestor of the target.
     pub fn verify(&self, set: SetId, voters: &VoterSet) -> Result<(), JustificationError> {
-        let supporting = self.supporting_targets()?;
-        let mut first_votes = vec![None; voters.voters.len()];
-        let mut counted = vec![false; voters.voters.len()];
+        let ghost = self.proven_final(set, voters)?;
+        if ghost == self.target { Ok(()) } else { Err(JustificationError::BelowGhost(ghost)) }
+    }
+
+    /// The highest block that the precommits finalize, which is the target or descends from it.
+    ///
+    /// Release 0.1.0 names a lower target when it lacks some prevotes. That block is final too, so the sender of such a
+    /// justification is not at fault.
+    pub fn proven_final(&self, set: SetId, voters: &VoterSet) -> Result<BlockId, JustificationError> {
+        let (links, positions) = self.links()?;
+        let (mut first_votes, mut equivocators) = (BTreeMap::new(), BTreeSet::new());
         for precommit in &self.precommits {
-            let Some(position) = voters.position(&precommit.voter) else { continue };
-            let equivocated = *first_votes[position].get_or_insert(precommit.target) != precommit.target;
-            counted[position] |= equivocated || supporting.contains(&precommit.target);
+            let Some(voter) = voters.position(&precommit.voter) else { continue };
+            if *first_votes.entry(voter).or_insert(precommit.target) != precommit.target {
+                equivocators.insert(voter);
+            }
         }
-        let weight =
-            voters.voters.iter().zip(counted).filter(|(_, counted)| *counted).map(|(v, _)| v.1).sum();
-        if weight < voters.threshold() || supporting.is_empty() {
-            return Err(JustificationError::TooLight { weight, threshold: voters.threshold() });
+        let (mut weights, mut everywhere) = (vec![0; links.len()], 0);
+        for (voter, block) in first_votes {
+            let sum =
+                if equivocators.contains(&voter) { &mut everywhere } else { &mut weights[positions[&block]] };
+            *sum += voters.voters[voter].1;
+        }
+        for (position, link) in links.iter().enumerate().rev() {
+            link.parent.into_iter().for_each(|parent| weights[parent] += weights[position]);
+        }
+        let (target, threshold) = (positions.get(&self.target).copied(), voters.threshold());
+        let weight = everywhere + target.map_or(0, |target| weights[target]);
+        let Some(mut ghost) = target.filter(|_| weight >= threshold) else {
+            return Err(JustificationError::TooLight { weight, threshold });
+        };
+        for (position, link) in links.iter().enumerate() {
+            if link.parent == Some(ghost) && weights[position] + everywhere >= threshold {
+                ghost = position;
+            }
         }
         let claims: Vec<_> =
             self.precommits.iter().map(|vote| vote.claim(VoteKind::Precommit, self.round, set)).collect();
-        if ed25519::verify_all(&claims) { Ok(()) } else { Err(JustificationError::BadSignature) }
+        if ed25519::verify_all(&claims) {
+            Ok(links[ghost].block)
+        } else {
+            Err(JustificationError::BadSignature)
+        }
     }
 
-    /// The precommitted blocks that are the target or descend from it. Every precommit must be linked to the
-    /// lowest block named, with no header to spare.
-    fn supporting_targets(&self) -> Result<BTreeSet<BlockId>, JustificationError> {
+    /// Checks it as [`Self::proven_final`] does, and gives a justification of that block which passes [`Self::verify`].
+    pub fn into_exact(self, set: SetId, voters: &VoterSet) -> Result<Self, JustificationError> {
+        let ghost = self.proven_final(set, voters)?;
+        if ghost == self.target {
+            return Ok(self);
+        }
+        let (links, _) = self.links()?;
+        let mut above = BTreeSet::new();
+        for link in &links {
+            let parent = link.parent.map(|parent| links[parent].block);
+            if parent.is_some_and(|parent| parent == ghost || above.contains(&parent)) {
+                above.insert(link.block);
+            }
+        }
+        let Self { round, mut precommits, mut ancestry, .. } = self;
+        precommits.retain(|vote| vote.target == ghost || above.contains(&vote.target));
+        ancestry.retain(|header| above.contains(&header.id()));
+        let exact = Self { round, target: ghost, precommits, ancestry };
+        // It fails only if it rested on equivocators that voted elsewhere, which no node puts in.
+        exact.verify(set, voters).map(|()| exact).map_err(|_| JustificationError::BelowGhost(ghost))
+    }
+
+    /// The blocks from the lowest one named up to the precommits, parents first, and where each stands. Every precommit
+    /// must be linked, with no header to spare.
+    fn links(&self) -> Result<(Vec<Link>, BTreeMap<BlockId, usize>), JustificationError> {
         let headers: BTreeMap<Hash, &Header> = self.ancestry.iter().map(|h| (h.hash(), h)).collect();
         let targets: BTreeSet<BlockId> = self.precommits.iter().map(|vote| vote.target).collect();
         let base = targets.iter().fold(self.target, |low, &id| if id.number < low.number { id } else { low });
-        // For each linked block, whether it supports the target; so no header is walked twice.
-        let mut linked = BTreeMap::from([(base, base == self.target)]);
+        let (mut links, mut positions) =
+            (vec![Link { block: base, parent: None }], BTreeMap::from([(base, 0)]));
         for &target in &targets {
             let (mut block, mut path) = (target, Vec::new());
-            while !linked.contains_key(&block) {
+            while !positions.contains_key(&block) {
                 let header =
                     headers.get(&block.hash).filter(|h| h.number == block.number && h.number > base.number);
                 let parent = header.ok_or(JustificationError::Unlinked(target))?.parent_hash;
                 path.push(block);
                 block = BlockId { hash: parent, number: block.number - 1 };
             }
-            let mut supports = linked[&block];
+            let mut parent = positions[&block];
             for block in path.into_iter().rev() {
-                supports |= block == self.target;
-                linked.insert(block, supports);
+                links.push(Link { block, parent: Some(parent) });
+                parent = links.len() - 1;
+                positions.insert(block, parent);
             }
         }
-        if linked.len() - 1 != headers.len() {
+        if links.len() - 1 != headers.len() {
             return Err(JustificationError::UnusedHeader);
         }
-        Ok(targets.into_iter().filter(|target| linked[target]).collect())
+        Ok((links, positions))
     }
 }
 
@@ -236,5 +296,64 @@ impl EquivocationProof {
                 self.offender
                     .verify(&Vote { kind: self.kind, target }.payload(self.round, self.set), &signature)
             })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const ROUND: RoundNumber = RoundNumber(3);
+    const SET: SetId = SetId(1);
+
+    fn pair(voter: u8) -> Pair {
+        Pair::from_seed(&[voter; 32])
+    }
+
+    fn voters() -> VoterSet {
+        VoterSet::new(&[0, 1, 2, 3].map(|voter| (pair(voter).public(), 1))).unwrap()
+    }
+
+    /// On one chain, for the block at height `target`; each vote is a voter and a height.
+    fn justification(target: usize, votes: &[(u8, usize)]) -> Justification {
+        let child = |parent: &Header| {
+            Some(Header { parent_hash: parent.hash(), number: parent.number + 1, ..Header::default() })
+        };
+        let chain: Vec<_> = std::iter::successors(Some(Header::default()), child).take(6).collect();
+        let sign = |&(voter, height): &(u8, usize)| {
+            Vote { kind: VoteKind::Precommit, target: chain[height].id() }.sign(ROUND, SET, &pair(voter))
+        };
+        let heights = || votes.iter().map(|(_, height)| *height).chain([target]);
+        let ancestry = chain[heights().min().unwrap() + 1..=heights().max().unwrap()].to_vec();
+        Justification {
+            round: ROUND,
+            target: chain[target].id(),
+            precommits: votes.iter().map(sign).collect(),
+            ancestry,
+        }
+    }
+
+    #[test]
+    fn only_the_ghost_of_the_precommits_is_a_valid_target() {
+        for votes in [
+            &[(0, 3), (1, 4), (2, 5)][..],
+            &[(0, 3), (1, 4), (2, 5), (3, 1)],
+            &[(0, 3), (1, 4), (3, 1), (3, 2)],
+        ] {
+            let ghost = justification(3, votes).target;
+            let verify = |target| justification(target, votes).verify(SET, &voters());
+            assert_eq!([verify(0), verify(2)], [(); 2].map(|()| Err(JustificationError::BelowGhost(ghost))));
+            assert_eq!(verify(3), Ok(()));
+            assert!(matches!(verify(4), Err(JustificationError::TooLight { .. })));
+        }
+    }
+
+    #[test]
+    fn a_lower_target_of_the_first_release_still_proves_finality_and_can_be_made_exact() {
+        let exact = justification(3, &[(0, 3), (1, 4), (2, 5)]);
+        let low = justification(1, &[(0, 3), (1, 4), (2, 5), (3, 1)]);
+        assert_eq!(low.proven_final(SET, &voters()), Ok(exact.target));
+        assert_eq!(low.clone().into_exact(SetId(2), &voters()), Err(JustificationError::BadSignature));
+        assert_eq!(low.into_exact(SET, &voters()), Ok(exact));
     }
 }

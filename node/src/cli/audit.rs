@@ -172,7 +172,7 @@ impl Args {
 /// A faulty node could report a conflict among voters of its own invention, so the set that most name is taken.
 fn most_reported(reports: Vec<Option<Case>>) -> Option<Case> {
     let holds = |(set, voters, justifications): &Case| {
-        justifications.iter().all(|it| it.verify(*set, voters).is_ok())
+        justifications.iter().all(|it| it.proven_final(*set, voters).is_ok())
     };
     let cases: Vec<_> = reports.into_iter().flatten().filter(holds).collect();
     cases

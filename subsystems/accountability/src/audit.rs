@@ -51,7 +51,7 @@ impl Evidence {
     pub fn verify(&self) -> Result<(), AuditError> {
         self.justifications
             .iter()
-            .try_for_each(|justification| justification.verify(self.set, &self.voters))?;
+            .try_for_each(|justification| justification.proven_final(self.set, &self.voters).map(drop))?;
         if self.justifications[0].target == self.justifications[1].target {
             return Err(AuditError::SameBlock);
         }

@@ -40,5 +40,7 @@ pub(crate) fn holds(conflict: &Conflict, voters: &Voters) -> bool {
     let beside = ancestry.iter().try_fold(higher.target, descend);
     *set == voters.id
         && beside.is_some_and(|block| block.number == lower.target.number && block != lower.target)
-        && [lower, higher].into_iter().all(|justification| justification.verify(*set, &voters.set).is_ok())
+        && [lower, higher]
+            .into_iter()
+            .all(|justification| justification.proven_final(*set, &voters.set).is_ok())
 }

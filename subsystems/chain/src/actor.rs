@@ -167,7 +167,7 @@ impl Chain {
             settled => return reply.send(settled.map(drop)),
         }
         let (set, voters) = (self.ledger.voters.id, self.ledger.voters.clone());
-        let verify = move || justification.verify(voters.id, &voters.set).map(|()| justification);
+        let verify = move || justification.into_exact(voters.id, &voters.set).map(Box::new);
         ctx.detach(self.edges.compute.run(Work::Signatures, verify), move |chain, verified, ctx| {
             match verified {
                 Ok(Ok(justification)) => reply.send(chain.finalize(set, &justification, ctx)),

@@ -44,7 +44,7 @@ fn follow(mut voters: Voters, steps: &mut Vec<WarpStep>) -> Voters {
     let mut held = 0;
     for WarpStep { header, justification } in steps.iter() {
         let advances = header.number > voters.base.number && justification.target == header.id();
-        if !advances || justification.verify(voters.id, &voters.set).is_err() {
+        if !advances || justification.proven_final(voters.id, &voters.set).is_err() {
             break;
         }
         match header.consensus_logs(grandpa::ENGINE).next() {
