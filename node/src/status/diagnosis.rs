@@ -14,6 +14,8 @@ pub(super) struct Circumstances {
     pub(super) is_alone: bool,
     pub(super) conflicting_finality: bool,
     pub(super) unknown_rules: Option<String>,
+    /// Authorities that must yet confirm the round, before our first GRANDPA vote.
+    pub(super) missing_witnesses: u64,
     pub(super) neglected_duties: Vec<String>,
 }
 
@@ -36,6 +38,13 @@ impl Status {
         let mut problems = self.not_ready.clone();
         if circumstances.conflicting_finality {
             problems.push("two conflicting blocks were finalized; see `baton audit`".into());
+        }
+        if circumstances.missing_witnesses > 0 {
+            problems.push(format!(
+                "the signing record has no vote yet, so voting waits until {} more validators are connected and in \
+                 our round",
+                circumstances.missing_witnesses
+            ));
         }
         if self.validator && !self.seat.is_complete() {
             problems.push(self.seat.verdict());

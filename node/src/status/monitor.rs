@@ -114,6 +114,7 @@ impl Monitor {
             is_alone: sighting.voters.set.voters().len() == 1 && status.seat.is_complete(),
             conflicting_finality: metric("baton_conflicting_finality") > 0.0,
             unknown_rules: self.unknown_rules(chain.best.hash),
+            missing_witnesses: metric("baton_grandpa_missing_witnesses") as u64,
             neglected_duties: self.duties.neglected(),
         });
         Ok(status)

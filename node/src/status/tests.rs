@@ -56,3 +56,10 @@ fn rules_that_are_too_new_are_named_and_make_a_node_unready() {
         matches!(&status.not_ready[..], [why] if why.contains("rules 99 are newer") && why.contains("upgrade"))
     );
 }
+
+#[test]
+fn a_first_vote_that_waits_for_other_validators_is_explained() {
+    let mut status = sound();
+    status.diagnose(Circumstances { missing_witnesses: 2, ..Circumstances::default() });
+    assert!(matches!(&status.problems[..], [why] if why.contains("2 more validators")));
+}

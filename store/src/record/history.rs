@@ -90,6 +90,10 @@ impl History {
         self.0.get(&(key, kind))?.signed.get(&(age, duty)).map(Vec::as_slice)
     }
 
+    pub(super) fn has_voted(&self, key: [u8; 32]) -> bool {
+        self.0.contains_key(&(key, Kind::Vote))
+    }
+
     /// Whether a duty without an entry must be refused all the same.
     pub(super) fn is_too_old(&self, key: [u8; 32], duty: Duty) -> bool {
         let (kind, age) = duty.place();

@@ -123,6 +123,11 @@ impl SigningRecord {
         self.0.lock().history.signed(key, duty).map(<[u8]>::to_vec)
     }
 
+    /// Whether the record knows of any GRANDPA vote by `key`. If not, the key is new or its record was lost.
+    pub fn has_voted(&self, key: [u8; 32]) -> bool {
+        self.0.lock().history.has_voted(key)
+    }
+
     /// Whether signing is allowed at all. Ask this before signing things that need no entry.
     pub fn may_sign(&self) -> Result<(), Refusal> {
         self.0.lock().may_sign()

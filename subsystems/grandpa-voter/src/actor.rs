@@ -1,15 +1,18 @@
-use crate::{Ancestry, Imported, casting::Search, metrics::Metrics, voter::Voter};
+use crate::{
+    Ancestry, casting::Search, intake::Intake, metrics::Metrics, newcomer::Newcomer, round::Commit,
+    storage::Stored, voter::Voter,
+};
 use actix::{Actor, Context, Handler};
 use baton_messages::{
     AccountabilityMessage, ApprovalMessage, ChainMessage, DisputeMessage, DuplicateMessage, GrandpaMessage,
     NetworkMessage, PeerFault, PeerId, PoolMessage, Received, Signal, SyncMessage, Voters,
     wire::{Gossip, GrandpaVote, Topic, VoterStatus},
 };
-use baton_orchestrator::{Alarm, Batcher, Detach, Edges, Sender, Work};
+use baton_orchestrator::{Alarm, Detach, Edges, FairBatcher, Sender, Work};
 use baton_primitives::{
-    BlockId, Hash,
+    BlockId, Hash, Slot,
     crypto::ed25519,
-    grandpa::{EquivocationProof, Justification, RoundNumber, SignedVote, VoteKind},
+    grandpa::{EquivocationProof, Justification, VoteKind},
     runtime::Offence,
 };
 use baton_store::{Blocks, Duty};
@@ -18,7 +21,6 @@ use rand_chacha::ChaCha20Rng;
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 const MAX_UNVERIFIED_VOTES: usize = 8192;
-const MAX_AWAITED_BLOCKS: usize = 32;
 /// The part of a slot in which a message is expected to reach everyone.
 const GOSSIP_DELAY_SHARE: u32 = 6;
 
@@ -54,19 +56,18 @@ pub struct GrandpaVoter {
     pub(crate) voter: Option<Voter>,
     pub(crate) finalized: BlockId,
     pub(crate) search: Search,
-    /// The last block for which we know that it and the completed round are on disk.
-    pub(crate) flushed: Option<BlockId>,
+    pub(crate) stored: Stored,
+    pub(crate) newcomer: Newcomer,
     /// The rounds that peers have claimed since the last tick.
     pub(crate) peer_rounds: BTreeMap<PeerId, VoterStatus>,
     pub(crate) rng: ChaCha20Rng,
     pub(crate) alarm: Alarm<Self>,
     pub(crate) tick: Alarm<Self>,
-    pub(crate) joined: Vec<Topic>,
+    joined: Vec<Topic>,
     /// Blocks that are voted on and that we lack, each with a peer that passed on such a vote.
-    pub(crate) awaited: BTreeMap<BlockId, PeerId>,
-    /// The height that we have asked the chain to finalize.
-    committed: u32,
-    unverified: Batcher<Received<GrandpaVote>>,
+    pub(crate) sources: BTreeMap<BlockId, PeerId>,
+    /// With the peer that sent each; `None` for a precommit out of a justification.
+    unverified: FairBatcher<(Option<PeerId>, GrandpaVote)>,
 }
 
 impl GrandpaVoter {
@@ -80,115 +81,140 @@ impl GrandpaVoter {
             voter: None,
             finalized: BlockId::default(),
             search: Search::default(),
-            flushed: None,
+            stored: Stored::default(),
+            newcomer: Newcomer::new(Slot::at(edges.clock.now(), slot_duration)),
             peer_rounds: BTreeMap::new(),
             rng: edges.rng(),
             alarm: Alarm::new(&edges.clock, Self::reconsider),
             tick: Alarm::new(&edges.clock, Self::on_tick),
             joined: Vec::new(),
-            awaited: BTreeMap::new(),
-            committed: 0,
-            unverified: Batcher::new(MAX_UNVERIFIED_VOTES),
+            sources: BTreeMap::new(),
+            unverified: FairBatcher::new(MAX_UNVERIFIED_VOTES, |(peer, _)| peer.unwrap_or_default()),
         }
     }
 
+    /// A forced change follows the best chain, so even the voters of one set id can change.
     fn follow(&mut self, voters: &Voters) {
-        if self.voter.as_ref().is_none_or(|voter| voter.set < voters.id) {
-            let gossip_delay = self.slot_duration / GOSSIP_DELAY_SHARE;
-            self.voter = Some(Voter::new(voters, gossip_delay, self.edges.clock.uptime()));
-            self.committed = self.finalized.number;
-            self.resume_from_disk();
-            self.begin_round();
+        if self.voter.as_ref().is_some_and(|voter| voter.set == voters.id && *voter.voters == voters.set) {
+            return;
+        }
+        let gossip_delay = self.slot_duration / GOSSIP_DELAY_SHARE;
+        self.voter = Some(Voter::new(voters, gossip_delay, self.edges.clock.uptime()));
+        self.joined.drain(..).for_each(|topic| _ = self.buses.network.send(NetworkMessage::Leave(topic)));
+        let mut intake = Intake::default();
+        if let Err(error) = self.resume_from_disk(&mut intake) {
+            self.edges.fatal.raise(error);
+        }
+        self.begin_round();
+        self.act_on(intake, None);
+    }
+
+    /// Stores the round that is over, and moves to the new one's topics.
+    pub(crate) fn begin_round(&mut self) {
+        let Some(voter) = &self.voter else { return };
+        let left = std::mem::replace(&mut self.joined, voter.topics());
+        for topic in left.iter().filter(|topic| !self.joined.contains(topic)) {
+            self.buses.network.send(NetworkMessage::Leave(*topic));
+        }
+        for topic in self.joined.iter().filter(|topic| !left.contains(topic)) {
+            self.buses.network.send(NetworkMessage::Join(*topic));
+        }
+        self.buses.duplicates.send(DuplicateMessage::Estimate(voter.last_estimate()));
+        self.metrics.duties.inc_by(self.our_key().is_some().into());
+        self.metrics.round.set(voter.number.0 as i64 - 1);
+        self.search.invalidate();
+        if let Err(error) = self.store_last_round() {
+            self.edges.fatal.raise(error);
         }
     }
 
-    fn on_votes(&mut self, mut votes: Vec<Received<GrandpaVote>>, ctx: &mut Context<Self>) {
-        let Some(voter) = &mut self.voter else { return };
-        votes.retain(|Received { peer, message }| {
+    fn on_votes(&mut self, votes: Vec<Received<GrandpaVote>>, ctx: &mut Context<Self>) {
+        let Some(voter) = &self.voter else { return };
+        for Received { peer, message } in votes {
             if message.set == voter.set && voter.voters.position(&message.vote.voter).is_none() {
-                self.buses.network.report(*peer, PeerFault::malicious("vote_of_outsider"));
-                return false;
+                // Around a forced change, honest nodes can differ on who is in a set.
+                self.buses.network.report(peer, PeerFault::benign("vote_of_outsider"));
+            } else if voter.wants(&message) {
+                self.unverified.extend([(Some(peer), message)]);
             }
-            let set = voter.set;
-            voter
-                .round_mut(message.round)
-                .is_some_and(|round| message.set == set && !round.knows(message.kind, &message.vote))
+        }
+        self.verify_next(ctx);
+    }
+
+    /// A peer's justification may hold a precommit whose twin was gossiped to us.
+    fn on_justified(&mut self, block: BlockId, ctx: &mut Context<Self>) {
+        let Some(voter) = self.voter.as_ref().filter(|voter| voter.committed < block.number) else { return };
+        let Ok(Some(Justification { round, precommits, .. })) = self.blocks.justification(&block.hash) else {
+            return;
+        };
+        let votes = precommits.into_iter().map(|vote| GrandpaVote {
+            set: voter.set,
+            round,
+            kind: VoteKind::Precommit,
+            vote,
         });
-        self.unverified.extend(votes);
+        self.unverified.extend(votes.filter(|vote| voter.is_second(vote)).map(|vote| (None, vote)));
         self.verify_next(ctx);
     }
 
     fn verify_next(&mut self, ctx: &mut Context<Self>) {
         let Some(batch) = self.unverified.start() else { return };
         let verified = self.edges.compute.run(Work::Signatures, move || {
-            let claims: Vec<_> = batch
-                .iter()
-                .map(|it| it.message.vote.claim(it.message.kind, it.message.round, it.message.set))
-                .collect();
+            let claims: Vec<_> =
+                batch.iter().map(|(_, it)| it.vote.claim(it.kind, it.round, it.set)).collect();
             batch.into_iter().zip(ed25519::verify_each(&claims))
         });
         ctx.detach(verified, |actor, verified, ctx| {
             actor.unverified.finish();
-            let mut news = Vec::new();
-            for (Received { peer, message }, holds) in verified.into_iter().flatten() {
-                if !holds {
+            let mut intake = Intake::default();
+            for ((peer, vote), holds) in verified.into_iter().flatten() {
+                if holds {
+                    actor.import(vote, peer, &mut intake);
+                } else if let Some(peer) = peer {
                     actor.buses.network.report(peer, PeerFault::malicious("bad_vote_signature"));
-                } else if actor.import(message, Some(peer)) {
-                    news.push(message);
                 }
             }
-            if !news.is_empty() {
-                actor.spread(news.into());
-            }
+            actor.act_on(intake, None);
             actor.progress(ctx);
             actor.verify_next(ctx);
         });
     }
 
-    /// Passes verified votes on to peers, and to the subsystems that keep track of who voted for what.
-    pub(crate) fn spread(&self, votes: Arc<[GrandpaVote]>) {
-        self.buses.network.send(NetworkMessage::Publish(votes.iter().copied().map(Gossip::Vote).collect()));
-        self.buses.duplicates.send(DuplicateMessage::Votes(votes.clone()));
-        self.buses.accountability.send(AccountabilityMessage::Votes(votes));
-    }
-
-    /// Takes in a verified vote, and returns whether it is worth passing on.
-    pub(crate) fn import(&mut self, message: GrandpaVote, from: Option<PeerId>) -> bool {
+    fn import(&mut self, message: GrandpaVote, from: Option<PeerId>, intake: &mut Intake) {
         let GrandpaVote { set, round, kind, vote } = message;
-        let Some(voter) = self.voter.as_mut().filter(|voter| voter.set == set) else { return false };
+        let Some(voter) = &mut self.voter else { return };
         if from.is_some() && self.edges.keystore.grandpa(&vote.voter).is_some() {
             self.edges.record.observe(vote.voter.0, Duty::Vote { set, round, kind }, &vote.target.encode());
         }
+        voter.import(message, &self.blocks, intake);
+        if let Some(from) = from.filter(|_| intake.unlinked.last() == Some(&vote)) {
+            self.sources.entry(vote.target).or_insert(from);
+        }
         if kind == VoteKind::PrimaryProposal {
-            let is_first = round == voter.number && vote.voter == voter.primary() && voter.proposal.is_none();
-            if is_first {
-                voter.proposal = Some(vote);
-                self.search.invalidate();
-            }
-            return is_first;
+            self.search.invalidate();
         }
-        match voter.round_mut(round).map(|round| round.import(kind, vote, &self.blocks)) {
-            None | Some(Imported::Ignored) => return false,
-            Some(Imported::Counted) => {}
-            Some(Imported::BlockUnknown) => {
-                if let Some(from) = from.filter(|_| self.awaited.len() < MAX_AWAITED_BLOCKS)
-                    && self.awaited.insert(vote.target, from).is_none()
-                {
-                    self.buses.sync.send(SyncMessage::Fetch { block: vote.target, from });
-                }
-            }
-            Some(Imported::Equivocation(first)) => self.report_equivocation(message, first),
-        }
-        true
     }
 
-    fn report_equivocation(&self, second: GrandpaVote, first: SignedVote) {
-        let GrandpaVote { set, round, kind, vote } = second;
-        tracing::warn!(voter = %vote.voter, %round, "A voter cast two different votes");
+    /// Passes votes on to peers and to the subsystems that keep track of them, reports, and fetches.
+    pub(crate) fn act_on(&mut self, Intake { kept, proofs, unlinked }: Intake, from: Option<PeerId>) {
+        if !kept.is_empty() {
+            let votes: Arc<[_]> = kept.into();
+            self.buses
+                .network
+                .send(NetworkMessage::Publish(votes.iter().copied().map(Gossip::Vote).collect()));
+            self.buses.duplicates.send(DuplicateMessage::Votes(votes.clone()));
+            self.buses.accountability.send(AccountabilityMessage::Votes(votes));
+        }
+        proofs.into_iter().for_each(|proof| self.report_equivocation(proof));
+        if !unlinked.is_empty() {
+            self.fetch(unlinked, from);
+        }
+    }
+
+    fn report_equivocation(&self, proof: EquivocationProof) {
+        tracing::warn!(voter = %proof.offender, round = %proof.round, "A voter cast two different votes");
         self.metrics.equivocations.inc();
-        if self.edges.keystore.grandpa(&vote.voter).is_none() {
-            let (first, second) = ((first.target, first.signature), (vote.target, vote.signature));
-            let proof = EquivocationProof { set, kind, round, offender: vote.voter, first, second };
+        if self.edges.keystore.grandpa(&proof.offender).is_none() {
             let offence = Offence::Grandpa(Box::new(proof));
             self.buses.pool.send(PoolMessage::ReportOffence { offence, at: self.finalized.hash });
         }
@@ -196,24 +222,16 @@ impl GrandpaVoter {
 
     /// Hands the chain whatever the live rounds have finalized.
     pub(crate) fn commit(&mut self) {
-        let Some(voter) = &self.voter else { return };
-        let previous = voter.previous.as_ref().map(|round| (RoundNumber(voter.number.0 - 1), round));
-        for (number, round) in previous.into_iter().chain([(voter.number, &voter.current)]) {
-            let target = round
-                .state()
-                .finalized
-                .filter(|block| block.number > self.committed.max(self.finalized.number));
-            let Some((target, (precommits, between))) = target.and_then(|it| Some((it, round.commit(it)?)))
-            else {
-                continue;
-            };
-            let ancestry: Option<Vec<_>> =
-                between.iter().map(|block| self.blocks.header(&block.hash).ok()?).collect();
-            let Some(ancestry) = ancestry else { continue };
-            self.committed = target.number;
-            let justification = Box::new(Justification { round: number, target, precommits, ancestry });
-            self.buses.chain.send(ChainMessage::Finalize { set: voter.set, justification });
-        }
+        let Some(voter) = &mut self.voter else { return };
+        let Some((round, Commit { target, precommits, between })) = voter.next_commit(self.finalized) else {
+            return;
+        };
+        let ancestry: Option<Vec<_>> =
+            between.iter().map(|block| self.blocks.header(&block.hash).ok()?).collect();
+        let Some(ancestry) = ancestry else { return };
+        voter.committed = target.number;
+        let justification = Box::new(Justification { round, target, precommits, ancestry });
+        self.buses.chain.send(ChainMessage::Finalize { set: voter.set, justification });
     }
 }
 
@@ -252,18 +270,16 @@ impl Handler<Signal> for GrandpaVoter {
         match signal {
             Signal::ActiveLeaves(update) => {
                 self.follow(&update.voters);
+                self.newcomer.note_block(update.block.id, update.block.slot);
                 if let Some(voter) = &mut self.voter {
-                    voter
-                        .previous
-                        .iter_mut()
-                        .chain([&mut voter.current])
-                        .for_each(|round| round.link_waiting(&self.blocks));
+                    voter.link_waiting(&self.blocks);
                 }
-                self.awaited.remove(&update.block.id);
             }
             Signal::BlockFinalized(update) => {
                 self.finalized = update.block;
+                self.newcomer.forget_below(update.block.number);
                 self.follow(&update.voters);
+                self.on_justified(update.block, ctx);
             }
             _ => return,
         }

@@ -1,6 +1,6 @@
 //! Finding what to vote for, and casting the vote.
 
-use crate::{Buses, GrandpaVoter, voter::Due};
+use crate::{Buses, GrandpaVoter, intake::Intake, voter::Due};
 use actix::Context;
 use baton_messages::{ApprovalMessage, ChainMessage, DisputeMessage, Holdup, wire::GrandpaVote};
 use baton_orchestrator::Detach;
@@ -84,8 +84,8 @@ impl GrandpaVoter {
     pub(crate) fn progress(&mut self, ctx: &mut Context<Self>) {
         let now = self.edges.clock.uptime();
         let Some(voter) = &self.voter else { return };
-        if voter.current.state().completable {
-            // Others may need our votes to get as far, and there is no time to look for a better block.
+        if voter.has_ended() {
+            // There is no time to look for a better block.
             self.cast(VoteKind::Prevote, self.floor(), ctx);
         }
         match self.voter.as_ref().and_then(|voter| voter.precommit_due(now)) {
@@ -104,18 +104,13 @@ impl GrandpaVoter {
 
     /// The least that our prevote must contain.
     fn floor(&self) -> BlockId {
-        let base = self.voter.as_ref().map(|voter| voter.prevote_base());
-        base.filter(|base| base.number > self.finalized.number).unwrap_or(self.finalized)
+        self.voter.as_ref().map_or(self.finalized, |voter| voter.prevote_base(self.finalized))
     }
 
     fn propose(&mut self, ctx: &mut Context<Self>) {
-        let Some(voter) =
-            self.voter.as_ref().filter(|voter| self.edges.keystore.grandpa(&voter.primary()).is_some())
-        else {
-            return;
-        };
-        let estimate = voter.last_estimate();
-        if estimate != voter.current.base() && !voter.is_done(VoteKind::Prevote) {
+        let voter =
+            self.voter.as_ref().filter(|voter| self.edges.keystore.grandpa(&voter.primary()).is_some());
+        if let Some(estimate) = voter.and_then(|voter| voter.proposal_due()) {
             self.cast(VoteKind::PrimaryProposal, estimate, ctx);
         }
     }
@@ -160,34 +155,30 @@ impl GrandpaVoter {
         self.voter.as_ref()?.voters.voters().iter().find_map(|(key, _)| self.edges.keystore.grandpa(key))
     }
 
-    /// Casts our vote for a step of the current round, unless we have. A vote that the signing record already
-    /// holds is sent again, whatever `target` is.
+    /// Casts our vote for a step of the current round, unless we have. A vote that the signing record or the round
+    /// already holds is sent again, whatever `target` is.
     pub(crate) fn cast(&mut self, kind: VoteKind, target: BlockId, ctx: &mut Context<Self>) {
-        let Some((set, round)) =
-            self.voter.as_ref().filter(|it| !it.is_done(kind)).map(|it| (it.set, it.number))
-        else {
-            return;
-        };
+        let Some(voter) = self.voter.as_ref().filter(|it| !it.is_done(kind)) else { return };
+        let (set, round) = (voter.set, voter.number);
         if let Some(pair) = self.our_key() {
+            if self.missing_witnesses() > 0 {
+                return;
+            }
             let (key, duty) = (pair.public().0, Duty::Vote { set, round, kind });
             let recorded =
                 self.edges.record.signed(key, duty).and_then(|content| codec::decode(&content).ok());
-            let target = recorded.unwrap_or(target);
-            match self
-                .make_durable(target)
-                .and_then(|()| self.edges.record.authorize(key, duty, &target.encode()))
-            {
-                Ok(()) => {
-                    let vote =
-                        GrandpaVote { set, round, kind, vote: Vote { kind, target }.sign(round, set, &pair) };
-                    self.import(vote, None);
-                    self.spread([vote].into());
-                    match kind {
-                        VoteKind::Prevote => self.metrics.prevotes.inc(),
-                        VoteKind::Precommit => self.metrics.precommits.inc(),
-                        VoteKind::PrimaryProposal => {}
-                    }
-                }
+            let held = voter.current.vote_of(kind, &pair.public()).map(|vote| vote.target);
+            let target = recorded.or(held).unwrap_or(target);
+            let allowed = (self.edges.record.may_sign())
+                .and_then(|()| self.make_durable(kind, target).map_err(Refusal::Disk))
+                .and_then(|()| self.edges.record.authorize(key, duty, &target.encode()));
+            match allowed {
+                Ok(()) => self.publish(GrandpaVote {
+                    set,
+                    round,
+                    kind,
+                    vote: Vote { kind, target }.sign(round, set, &pair),
+                }),
                 Err(Refusal::Listening) => return self.alarm.ring_within(self.slot_duration / 4, ctx),
                 Err(Refusal::Disk(error)) => self.edges.fatal.raise(error),
                 Err(refusal) => tracing::debug!(%round, "Not voting: {refusal}"),
@@ -198,13 +189,14 @@ impl GrandpaVoter {
         }
     }
 
-    /// If every voter lost the block or the round that its vote rests on, no later round could complete.
-    fn make_durable(&mut self, target: BlockId) -> Result<(), Refusal> {
-        self.edges.record.may_sign()?;
-        if self.flushed.replace(target) == Some(target) {
-            Ok(())
-        } else {
-            self.edges.disk.db.flush().map_err(Refusal::Disk)
+    fn publish(&mut self, ours: GrandpaVote) {
+        let mut intake = Intake::default();
+        self.voter.iter_mut().for_each(|voter| voter.import(ours, &self.blocks, &mut intake));
+        self.act_on(Intake { kept: vec![ours], ..intake }, None);
+        match ours.kind {
+            VoteKind::Prevote => self.metrics.prevotes.inc(),
+            VoteKind::Precommit => self.metrics.precommits.inc(),
+            VoteKind::PrimaryProposal => self.search.invalidate(),
         }
     }
 }

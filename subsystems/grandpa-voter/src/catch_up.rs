@@ -1,108 +1,91 @@
-//! Entering a round: the next one, the one stored on disk, or a later one that a peer can prove.
+//! Asking peers: for a later round, for blocks that are voted on, and whether our round is a past one.
 
-use crate::{Ancestry, GrandpaVoter, voter::votes_of};
+use crate::{
+    GrandpaVoter,
+    intake::{Intake, votes_of},
+};
 use actix::Context;
 use baton_messages::{
-    Audience, DuplicateMessage, NetworkMessage, PeerFault, PeerId, Recipient, SyncMessage,
-    wire::{CompletedRound, GetCatchUp, GrandpaVote, Notice, VoterStatus},
+    Audience, NetworkMessage, PeerFault, PeerId, PeerInfo, Recipient, SyncMessage,
+    wire::{CompletedRound, GetCatchUp, GetJustification, Notice, VoterStatus},
 };
 use baton_orchestrator::{Detach, Work};
-use baton_primitives::{crypto::ed25519, grandpa::SetId};
-use baton_store::Table;
+use baton_primitives::{
+    crypto::ed25519,
+    grandpa::{RoundNumber, SetId, SignedVote},
+};
 use rand::seq::IteratorRandom;
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
-const LAST_ROUND: Table<(), (SetId, CompletedRound)> = Table::new("grandpa/last-round");
 const REQUEST_PATIENCE_SLOTS: u32 = 4;
-const MAX_FETCHES_PER_CATCH_UP: usize = 4;
+const MAX_FETCHES_AT_ONCE: usize = 64;
 
 impl GrandpaVoter {
-    pub(crate) fn resume_from_disk(&mut self) {
-        let Some(voter) = &mut self.voter else { return };
-        match LAST_ROUND.get(&*self.edges.disk.db, &()) {
-            Ok(Some((set, completed))) if set == voter.set => {
-                if let Some(round) = voter.replay(&completed, &self.blocks) {
-                    voter.enter_after(completed.round, Some(round), self.edges.clock.uptime());
-                }
-            }
-            Ok(_) => {}
-            Err(error) => self.edges.fatal.raise(error),
-        }
-    }
-
-    /// Stores the round that is over, moves to the new one's topics, and offers peers the votes that ended it.
-    pub(crate) fn begin_round(&mut self) {
-        let Some(voter) = &self.voter else { return };
-        let (set, topics) = (voter.set, voter.topics());
-        self.metrics.duties.inc_by(self.our_key().is_some().into());
-        let fresh: Vec<_> = topics.iter().copied().filter(|topic| !self.joined.contains(topic)).collect();
-        for topic in std::mem::replace(&mut self.joined, topics)
-            .into_iter()
-            .filter(|topic| !self.joined.contains(topic))
-        {
-            self.buses.network.send(NetworkMessage::Leave(topic));
-        }
-        for topic in &fresh {
-            self.buses.network.send(NetworkMessage::Join(*topic));
-        }
-        if let Some(completed) = voter.completed_round() {
-            if fresh.len() > 1 {
-                let round = completed.round;
-                let votes = votes_of(&completed).map(|(kind, &vote)| GrandpaVote { set, round, kind, vote });
-                self.spread(votes.collect());
-            }
-            if let Err(error) = LAST_ROUND.write(&*self.edges.disk.db, &(), &(set, completed)) {
-                self.edges.fatal.raise(error);
-            }
-        }
-        self.buses.duplicates.send(DuplicateMessage::Estimate(voter.last_estimate()));
-        self.metrics.round.set(voter.number.0 as i64 - 1);
-        self.flushed = None;
-        self.search.invalidate();
-    }
-
-    /// Once a slot: tells peers our round, and asks for blocks that votes are waiting for and for a later round.
+    /// Once a slot: tells peers our round, and asks for what we lack.
     pub(crate) fn on_tick(&mut self, ctx: &mut Context<Self>) {
         self.tick.ring_within(self.slot_duration, ctx);
         let Some(voter) = &self.voter else { return };
-        let status = VoterStatus { set: voter.set, round: voter.number };
+        let (status, now) = (VoterStatus { set: voter.set, round: voter.number }, self.edges.clock.uptime());
         self.buses.network.send(NetworkMessage::Notify(Audience::Everyone, Notice::VoterStatus(status)));
-        self.awaited.retain(|block, _| {
-            voter.previous.iter().chain([&voter.current]).any(|round| round.awaits(*block))
-        });
-        for (&block, &from) in &self.awaited {
-            self.buses.sync.send(SyncMessage::Fetch { block, from });
+
+        let claims = std::mem::take(&mut self.peer_rounds);
+        let ahead = claims.iter().filter(|(_, claim)| voter.is_behind(**claim, now));
+        let ahead: BTreeSet<_> = ahead.map(|(peer, _)| *peer).collect();
+        let witnesses = if voter.is_stuck(now) { self.missing_witnesses() } else { 0 };
+        let unlinked: Vec<_> = voter.rounds().flat_map(|(_, round)| round.unlinked()).collect();
+        if witnesses == 0 {
+            self.metrics.missing_witnesses.set(0);
         }
-        self.ask_for_catch_up(ctx);
+        self.sources.retain(|block, _| unlinked.iter().any(|vote| vote.target == *block));
+        self.fetch(unlinked, None);
+        if !ahead.is_empty() || witnesses > 0 {
+            let peers = self.buses.network.ask(self.slot_duration, NetworkMessage::Peers);
+            ctx.detach(peers, move |actor, peers, ctx| {
+                let peers = peers.unwrap_or_default();
+                actor.ask_some_of(&ahead, &peers, ctx);
+                if witnesses > 0 {
+                    actor.find_witnesses(&claims, &peers, ctx);
+                }
+            });
+        }
         self.reconsider(ctx);
     }
 
-    /// Gossip brings a voter through the round before its peers'. One that is further back, or stuck, asks one of
-    /// those that claim to be ahead. The choice is random and waits for no earlier answer, so a peer that lies
-    /// often and answers slowly cannot keep the turn.
-    fn ask_for_catch_up(&mut self, ctx: &mut Context<Self>) {
-        let claims = std::mem::take(&mut self.peer_rounds);
+    /// Asks for the blocks of these votes, which came from `peer` just now or from someone earlier. The choice is
+    /// random, so that votes for invented blocks cannot always come first.
+    pub(crate) fn fetch(&mut self, votes: Vec<SignedVote>, peer: Option<PeerId>) {
+        for vote in votes.into_iter().choose_multiple(&mut self.rng, MAX_FETCHES_AT_ONCE) {
+            // Sync asks every peer in turn, so it is no loss if we cannot name a likely one.
+            let from = *self.sources.entry(vote.target).or_insert(peer.unwrap_or_default());
+            self.buses.sync.send(SyncMessage::FetchVoted { block: vote.target, from, voter: vote.voter });
+        }
+    }
+
+    /// Asks one of the peers that claim to be ahead, and one of the authorities among them. The choice is random and
+    /// waits for no earlier answer, so peers that lie often and answer slowly cannot keep the turn.
+    fn ask_some_of(&mut self, ahead: &BTreeSet<PeerId>, peers: &[PeerInfo], ctx: &mut Context<Self>) {
+        let authorities = peers.iter().filter(|it| it.authority.is_some() && ahead.contains(&it.peer));
+        let authority = authorities.map(|it| it.peer).choose(&mut self.rng);
+        let anyone = ahead.iter().copied().choose(&mut self.rng).filter(|peer| Some(*peer) != authority);
+        authority.into_iter().chain(anyone).for_each(|peer| self.ask_for_catch_up(peer, ctx));
+    }
+
+    fn ask_for_catch_up(&mut self, peer: PeerId, ctx: &mut Context<Self>) {
         let Some(voter) = &self.voter else { return };
-        let waiting = self.edges.clock.uptime().saturating_sub(voter.started);
-        let stuck = waiting > self.slot_duration * 2;
-        let within_reach = voter.number.0.saturating_add(u64::from(!stuck));
-        let ahead = claims.into_iter().filter(|(_, it)| it.set == voter.set && it.round.0 > within_reach);
-        let Some((peer, _)) = ahead.choose(&mut self.rng) else { return };
-        let (set, voters, network, compute) =
-            (voter.set, voter.voters.clone(), self.buses.network.clone(), self.edges.compute.clone());
-        let response = network.request(
-            Recipient::Peer(peer),
-            GetCatchUp { set },
-            self.slot_duration * REQUEST_PATIENCE_SLOTS,
-        );
+        let (set, ours, voters) = (voter.set, voter.number, voter.voters.clone());
+        let (network, compute) = (self.buses.network.clone(), self.edges.compute.clone());
+        let patience = self.slot_duration * REQUEST_PATIENCE_SLOTS;
+        let response = network.request(Recipient::Peer(peer), GetCatchUp { set }, patience);
         let verified = async move {
-            let completed = response.await.ok()?.1?;
+            // Each voter can have two prevotes and two precommits.
+            let is_of_use = |it: &CompletedRound| {
+                it.round >= ours && it.prevotes.len() + it.precommits.len() <= 4 * voters.voters().len()
+            };
+            let completed = response.await.ok()?.1.filter(is_of_use)?;
             let verify = move || {
                 let claims: Vec<_> =
-                    votes_of(&completed).map(|(kind, vote)| vote.claim(kind, completed.round, set)).collect();
-                // Each voter can have two prevotes and two precommits.
-                (claims.len() <= 4 * voters.voters().len() && ed25519::verify_all(&claims))
-                    .then_some(completed)
+                    votes_of(set, &completed).map(|it| it.vote.claim(it.kind, it.round, set)).collect();
+                ed25519::verify_all(&claims).then_some(completed)
             };
             let verified = compute.run(Work::Signatures, verify).await.ok()?;
             if verified.is_none() {
@@ -118,24 +101,68 @@ impl GrandpaVoter {
     }
 
     fn catch_up(&mut self, set: SetId, completed: &CompletedRound, from: PeerId, ctx: &mut Context<Self>) {
-        let Some(voter) =
-            self.voter.as_mut().filter(|voter| voter.set == set && voter.number <= completed.round)
-        else {
-            return;
-        };
-        let Some(round) = voter.replay(completed, &self.blocks) else {
-            let targets: BTreeSet<_> = votes_of(completed).map(|(_, vote)| vote.target).collect();
-            let lacking = targets.into_iter().filter(|block| self.blocks.parent(*block).is_none());
-            // At random, so that votes for invented blocks cannot always come first.
-            for block in lacking.choose_multiple(&mut self.rng, MAX_FETCHES_PER_CATCH_UP) {
-                self.buses.sync.send(SyncMessage::Fetch { block, from });
-            }
-            return;
-        };
-        tracing::debug!(round = %completed.round, "Caught up with a peer's round");
-        self.metrics.catch_ups.inc();
-        voter.enter_after(completed.round, Some(round), self.edges.clock.uptime());
-        self.begin_round();
+        let Some(voter) = self.voter.as_mut().filter(|voter| voter.set == set) else { return };
+        let mut intake = Intake::default();
+        if voter.catch_up(completed, self.finalized, &self.blocks, self.edges.clock.uptime(), &mut intake) {
+            tracing::debug!(round = %completed.round, "Caught up with a peer's round");
+            self.metrics.catch_ups.inc();
+            self.begin_round();
+        }
+        self.act_on(intake, Some(from));
         self.progress(ctx);
+    }
+
+    /// Takes the rounds that authorities have just claimed. If those are too few, asks twice as many as are missing.
+    fn find_witnesses(
+        &mut self,
+        claims: &BTreeMap<PeerId, VoterStatus>,
+        peers: &[PeerInfo],
+        ctx: &mut Context<Self>,
+    ) {
+        let Some(voter) = &self.voter else { return };
+        let (set, patience) = (voter.set, self.slot_duration * REQUEST_PATIENCE_SLOTS);
+        let mut unheard = Vec::new();
+        for (peer, authority) in peers.iter().filter_map(|it| Some((it.peer, it.authority?))) {
+            match claims.get(&peer) {
+                Some(claim) if claim.set == set => self.newcomer.note_witness(authority, set, claim.round),
+                None if !self.newcomer.vouches(&authority, voter) => unheard.push((peer, authority)),
+                _ => {}
+            }
+        }
+        let missing = self.recount_witnesses(ctx);
+        for (peer, authority) in unheard.into_iter().choose_multiple(&mut self.rng, 2 * missing) {
+            let (network, to) = (self.buses.network.clone(), Recipient::Peer(peer));
+            let round = async move {
+                match network.request(to, GetCatchUp { set }, patience).await.ok()?.1 {
+                    Some(completed) => Some(RoundNumber(completed.round.0.saturating_add(1))),
+                    // It is in the first round, unless it has left the set behind.
+                    None => {
+                        let justification =
+                            network.request(to, GetJustification { set }, patience).await.ok()?.1;
+                        justification.is_none().then_some(RoundNumber(1))
+                    }
+                }
+            };
+            ctx.detach(round, move |actor, round, ctx| {
+                let Some(round) = round else { return };
+                actor.newcomer.note_witness(authority, set, round);
+                actor.recount_witnesses(ctx);
+            });
+        }
+    }
+
+    fn recount_witnesses(&mut self, ctx: &mut Context<Self>) -> usize {
+        let missing = self.missing_witnesses();
+        self.metrics.missing_witnesses.set(missing as i64);
+        if missing == 0 {
+            self.reconsider(ctx);
+        }
+        missing
+    }
+
+    /// Zero unless we are a voter whose signing record knows of no vote.
+    pub(crate) fn missing_witnesses(&self) -> usize {
+        let is_new = self.our_key().is_some_and(|pair| !self.edges.record.has_voted(pair.public().0));
+        self.voter.as_ref().filter(|_| is_new).map_or(0, |voter| self.newcomer.missing_witnesses(voter))
     }
 }

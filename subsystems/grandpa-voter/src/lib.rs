@@ -8,15 +8,22 @@
 //! Rounds follow the chain rather than a timer: a voter prevotes when it has something new to vote for, or when
 //! enough others have. A node without a voter's key follows the same rounds and casts nothing.
 //!
-//! Before a vote is signed, the last round and the blocks voted on are flushed, and then the signing record.
+//! Before a vote is signed, the votes that it rests on and its block are flushed, and then the signing record.
+//!
+//! The rules are in `round`, `voter`, `intake` and `newcomer`, which are given the time and the blocks and do no I/O.
 
 mod actor;
 mod casting;
 mod catch_up;
 mod graph;
+mod intake;
 mod metrics;
+mod newcomer;
 mod outlook;
 mod round;
+mod storage;
+#[cfg(test)]
+mod tests;
 mod voter;
 
 pub use actor::{Buses, GrandpaVoter};

@@ -8,6 +8,7 @@ pub(crate) struct Metrics {
     pub(crate) precommits: IntCounter,
     pub(crate) equivocations: IntCounter,
     pub(crate) catch_ups: IntCounter,
+    pub(crate) missing_witnesses: IntGauge,
     pub(crate) approval_lag: IntGauge,
     pub(crate) dispute_lag: IntGauge,
 }
@@ -23,6 +24,10 @@ impl Metrics {
             equivocations: registry.counter("baton_grandpa_equivocations_total", "Double votes that we saw"),
             catch_ups: registry
                 .counter("baton_grandpa_catch_ups_total", "Times that we skipped to a peer's round"),
+            missing_witnesses: registry.gauge(
+                "baton_grandpa_missing_witnesses",
+                "Authorities that must yet confirm the round, before a key without a recorded vote casts its first",
+            ),
             approval_lag: registry.gauge(
                 "polkadot_parachain_approval_checking_finality_lag",
                 "Blocks that cannot be voted for because they await approval",

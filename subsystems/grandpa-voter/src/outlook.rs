@@ -10,7 +10,7 @@ impl GrandpaVoter {
         let voter = self.voter.as_ref()?;
         let has_prevotes = voter.current.participation(VoteKind::Prevote) >= voter.voters.threshold();
         let step = if has_prevotes { VoteKind::Precommit } else { VoteKind::Prevote };
-        let heard: BTreeSet<_> = voter.current.votes(step).iter().map(|vote| vote.voter).collect();
+        let heard: BTreeSet<_> = voter.current.participants(step).collect();
         let voters = voter.voters.voters().iter().map(|(key, _)| *key);
         Some(RoundOutlook {
             set: voter.set,

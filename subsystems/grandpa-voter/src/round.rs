@@ -2,10 +2,14 @@
 
 use crate::graph::{Ancestry, Graph, Unlinked, Vertex};
 use baton_primitives::{
-    BlockId,
+    BlockId, BlockNumber,
+    crypto::ed25519::Public,
     grandpa::{SignedVote, VoteKind, VoterSet},
 };
-use std::sync::Arc;
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
 
 const PREVOTES: usize = 0;
 const PRECOMMITS: usize = 1;
@@ -29,6 +33,8 @@ pub enum Imported {
     Equivocation(SignedVote),
     /// A repeat, a third vote, or no vote of this set.
     Ignored,
+    /// It is kept, and supports no block: its own does not descend from the base.
+    OffBase,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -41,6 +47,23 @@ pub struct RoundState {
     pub finalized: Option<BlockId>,
     /// The estimate can no longer rise.
     pub completable: bool,
+}
+
+/// How a round has ended. Each of the two estimates contains whatever the round may have finalized.
+///
+/// Polkadot's estimate counts a precommit on a side fork against the GHOST's chain. But a faulty voter can show such a
+/// block to one node, and finality then discards it, so that the others can never count that vote. The heights of the
+/// precommits give a second estimate, which needs no block and so is the same for all who have the same votes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Outcome {
+    pub(crate) ghost: BlockId,
+    /// What our next prevote contains, so that it satisfies a voter that goes by either.
+    pub(crate) higher_estimate: BlockId,
+    /// What the next GHOST must contain for us to precommit.
+    pub(crate) lower_estimate: BlockId,
+    pub(crate) finalized: BlockId,
+    /// The heights alone show that nothing above the GHOST can be finalized.
+    pub(crate) is_proven: bool,
 }
 
 /// One voter's part in one phase.
@@ -69,22 +92,28 @@ pub struct Round {
     phases: [Phase; 2],
     /// The phase and voter of each vote whose block is unknown.
     unlinked: Vec<(usize, usize)>,
+    /// The weight of the precommits at each height, whatever their blocks, without equivocators.
+    precommit_heights: BTreeMap<BlockNumber, u64>,
 }
 
 impl Round {
     /// Only votes for `base` and its descendants count.
     pub fn new(voters: Arc<VoterSet>, base: BlockId) -> Self {
         let phase = || Phase { ballots: vec![None; voters.voters().len()], equivocated_weight: 0 };
-        Self { graph: Graph::new(base), phases: [phase(), phase()], unlinked: Vec::new(), voters }
+        let (graph, phases) = (Graph::new(base), [phase(), phase()]);
+        Self { graph, phases, unlinked: Vec::new(), precommit_heights: BTreeMap::new(), voters }
     }
 
     pub fn import(&mut self, kind: VoteKind, vote: SignedVote, chain: &impl Ancestry) -> Imported {
         let Some((phase, voter)) = phase(kind).zip(self.voters.position(&vote.voter)) else {
             return Imported::Ignored;
         };
-        let place = &mut self.phases[phase].ballots[voter];
+        let (place, weight) = (&mut self.phases[phase].ballots[voter], self.voters.voters()[voter].1);
         let Some(ballot) = place else {
             *place = Some(Box::new(Ballot { first: vote, second: None, counted_at: None }));
+            if phase == PRECOMMITS {
+                *self.precommit_heights.entry(vote.target.number).or_default() += weight;
+            }
             return self.count(phase, voter, chain);
         };
         let first = ballot.first;
@@ -92,7 +121,9 @@ impl Round {
             return Imported::Ignored;
         }
         ballot.second = Some(Box::new(vote));
-        let weight = self.voters.voters()[voter].1;
+        if phase == PRECOMMITS {
+            self.precommit_heights.entry(first.target.number).and_modify(|sum| *sum -= weight);
+        }
         if let Some(vertex) = ballot.counted_at.take() {
             self.graph.reweigh(vertex, phase, |sum| sum - weight);
         }
@@ -114,7 +145,7 @@ impl Round {
                 self.unlinked.push((phase, voter));
                 Imported::BlockUnknown
             }
-            Err(Unlinked::NotAboveBase) => Imported::Ignored,
+            Err(Unlinked::NotAboveBase) => Imported::OffBase,
         }
     }
 
@@ -133,23 +164,36 @@ impl Round {
         ballot.is_some_and(|it| it.second.is_some() || it.first.target == vote.target)
     }
 
-    /// Whether the block of a vote is still awaited.
-    pub(crate) fn awaits(&self, block: BlockId) -> bool {
-        let target = |&(phase, voter): &(usize, usize)| {
-            self.phases[phase].ballots[voter].as_ref().map(|ballot| ballot.first.target)
-        };
-        self.unlinked.iter().any(|waiting| target(waiting) == Some(block))
+    /// The first vote of a kind that we have from `voter`.
+    pub(crate) fn vote_of(&self, kind: VoteKind, voter: &Public) -> Option<SignedVote> {
+        Some(self.phases[phase(kind)?].ballots[self.voters.position(voter)?].as_ref()?.first)
+    }
+
+    /// The votes that would count if we had their blocks.
+    pub(crate) fn unlinked(&self) -> impl Iterator<Item = SignedVote> {
+        let ballots =
+            self.unlinked.iter().filter_map(|&(phase, voter)| self.phases[phase].ballots[voter].as_ref());
+        ballots.filter(|ballot| ballot.second.is_none()).map(|ballot| ballot.first)
     }
 
     pub(crate) fn base(&self) -> BlockId {
         self.graph.block(Graph::BASE)
     }
 
-    /// The votes that count.
+    fn ballots(&self, kind: VoteKind) -> impl Iterator<Item = &Ballot> {
+        phase(kind).into_iter().flat_map(|phase| &self.phases[phase].ballots).filter_map(Option::as_deref)
+    }
+
+    /// All the votes that are kept.
     pub(crate) fn votes(&self, kind: VoteKind) -> Vec<SignedVote> {
-        let ballots = phase(kind).into_iter().flat_map(|phase| &self.phases[phase].ballots).flatten();
-        let counted = ballots.filter(|ballot| ballot.counted_at.is_some() || ballot.second.is_some());
-        counted.flat_map(|ballot| ballot.votes()).copied().collect()
+        self.ballots(kind).flat_map(Ballot::votes).copied().collect()
+    }
+
+    /// The voters whose vote supports some block.
+    pub(crate) fn participants(&self, kind: VoteKind) -> impl Iterator<Item = Public> {
+        let counted =
+            self.ballots(kind).filter(|ballot| ballot.counted_at.is_some() || ballot.second.is_some());
+        counted.map(|ballot| ballot.first.voter)
     }
 
     /// The weight of the voters whose vote of this kind counts.
@@ -161,21 +205,49 @@ impl Round {
         self.graph.weight(vertex, phase) + self.phases[phase].equivocated_weight
     }
 
-    /// Whether a vertex could still get a supermajority: from those yet to vote, and from as many of those who voted
-    /// otherwise as can equivocate without exceeding f.
-    fn could_win(&self, vertex: Vertex, phase: usize) -> bool {
+    /// Whether a block that this weight has voted against could still get a supermajority: from all the others, and
+    /// from as many of those as can equivocate without exceeding f.
+    fn could_overcome(&self, against: u64, phase: usize) -> bool {
         let (total, threshold) = (self.voters.total_weight(), self.voters.threshold());
-        let (cast, support) = (self.support(Graph::BASE, phase), self.support(vertex, phase));
         let may_equivocate = (total - threshold).saturating_sub(self.phases[phase].equivocated_weight);
-        support + (total - cast) + may_equivocate.min(cast - support) >= threshold
+        total - against + may_equivocate.min(against) >= threshold
+    }
+
+    fn could_win(&self, vertex: Vertex, phase: usize) -> bool {
+        self.could_overcome(self.support(Graph::BASE, phase) - self.support(vertex, phase), phase)
+    }
+
+    /// The height above which no block can be finalized in this round, since too many precommits are lower.
+    fn ceiling(&self) -> Option<BlockNumber> {
+        let mut at_or_below = 0;
+        let mut heights = self.precommit_heights.iter();
+        let last = heights.find(|(_, weight)| {
+            at_or_below += **weight;
+            !self.could_overcome(at_or_below, PRECOMMITS)
+        });
+        last.map(|(height, _)| *height)
+    }
+
+    fn highest_where(&self, wins: impl Fn(&Vertex) -> bool) -> Option<Vertex> {
+        let next = |&vertex: &Vertex| self.graph.children(vertex).find(&wins);
+        std::iter::successors(Some(Graph::BASE).filter(&wins), next).last()
     }
 
     fn ghost(&self) -> Option<Vertex> {
-        let wins = |vertex: &Vertex| self.support(*vertex, PREVOTES) >= self.voters.threshold();
-        std::iter::successors(Some(Graph::BASE).filter(wins), |&vertex| {
-            self.graph.children(vertex).find(wins)
-        })
-        .last()
+        self.highest_where(|vertex| self.support(*vertex, PREVOTES) >= self.voters.threshold())
+    }
+
+    /// `None` until a supermajority has prevoted and precommitted.
+    pub(crate) fn outcome(&self) -> Option<Outcome> {
+        let state = self.state();
+        let (ghost, finalized, ceiling) = (state.ghost?, state.finalized?, self.ceiling());
+        let down = self.graph.ancestry(self.graph.vertex(ghost)?).map(|vertex| self.graph.block(vertex));
+        let under_ceiling = |block: &BlockId| ceiling.is_none_or(|ceiling| block.number <= ceiling);
+        let mut estimates = [state.estimate, { down }.find(under_ceiling)].map(|it| it.unwrap_or(finalized));
+        estimates.sort_by_key(|block| block.number);
+        let [lower_estimate, higher_estimate] = estimates;
+        let is_proven = ceiling.is_some_and(|ceiling| ceiling <= ghost.number);
+        Some(Outcome { ghost, higher_estimate, lower_estimate, finalized, is_proven })
     }
 
     pub fn state(&self) -> RoundState {
@@ -210,24 +282,42 @@ impl Round {
             .is_some_and(|vertex| self.graph.ancestry(vertex).any(|it| self.graph.block(it) == ancestor))
     }
 
-    /// A supermajority of precommits for `target` or its descendants, and the blocks between them and it. `None` if
-    /// the supermajority rests on equivocators who voted elsewhere; a later round then justifies the block.
-    pub(crate) fn commit(&self, target: BlockId) -> Option<(Vec<SignedVote>, Vec<BlockId>)> {
-        let (mut precommits, mut weight) = (Vec::new(), 0);
-        for (ballot, (_, voter_weight)) in self.phases[PRECOMMITS].ballots.iter().zip(self.voters.voters()) {
-            let mut votes = ballot.iter().flat_map(|ballot| ballot.votes());
-            if let Some(vote) = votes.find(|vote| self.descends(vote.target, target)) {
-                precommits.push(*vote);
-                weight += voter_weight;
+    /// The highest block that the precommits prove final, if it is above `height`. An equivocator counts only where one of
+    /// its votes lies, since its others may be for blocks that nobody can link.
+    pub(crate) fn commit(&self, height: BlockNumber) -> Option<Commit> {
+        let (ballots, voters) = (&self.phases[PRECOMMITS].ballots, self.voters.voters());
+        let path = |vote: &SignedVote| {
+            self.graph.vertex(vote.target).into_iter().flat_map(|it| self.graph.ancestry(it))
+        };
+        let mut doubled = BTreeMap::<BlockId, u64>::new();
+        if self.phases[PRECOMMITS].equivocated_weight > 0 {
+            for (ballot, (_, weight)) in ballots.iter().zip(voters) {
+                let votes = ballot.iter().filter(|it| it.second.is_some()).flat_map(|it| it.votes());
+                let supported: BTreeSet<_> =
+                    votes.flat_map(path).map(|vertex| self.graph.block(vertex)).collect();
+                supported.into_iter().for_each(|block| *doubled.entry(block).or_default() += weight);
             }
         }
-        let paths = precommits.iter().filter_map(|vote| self.graph.vertex(vote.target)).flat_map(|vertex| {
-            self.graph
-                .ancestry(vertex)
-                .map(|vertex| self.graph.block(vertex))
-                .take_while(|block| *block != target)
-        });
-        let between = paths.collect::<std::collections::BTreeSet<_>>().into_iter().collect();
-        (weight >= self.voters.threshold()).then_some((precommits, between))
+        let is_proved = |vertex: &Vertex| {
+            let doubled = doubled.get(&self.graph.block(*vertex)).unwrap_or(&0);
+            self.graph.weight(*vertex, PRECOMMITS) + doubled >= self.voters.threshold()
+        };
+        let target =
+            Some(self.graph.block(self.highest_where(is_proved)?)).filter(|it| it.number > height)?;
+        let supporting =
+            |ballot: &Ballot| ballot.votes().find(|vote| self.descends(vote.target, target)).copied();
+        let precommits: Vec<_> = self.ballots(VoteKind::Precommit).filter_map(supporting).collect();
+        let above_target =
+            |vote| path(vote).map(|vertex| self.graph.block(vertex)).take_while(|it| *it != target);
+        let between = precommits.iter().flat_map(above_target).collect();
+        Some(Commit { target, precommits, between })
     }
+}
+
+/// A justification, but for the headers.
+pub(crate) struct Commit {
+    pub(crate) target: BlockId,
+    pub(crate) precommits: Vec<SignedVote>,
+    /// The blocks that link the precommits to the target.
+    pub(crate) between: BTreeSet<BlockId>,
 }

@@ -1,12 +1,15 @@
 //! The rounds of one voter set, and when to vote in them. Time is the node's uptime.
 
-use crate::{Ancestry, Round};
+use crate::{
+    Round,
+    round::{Commit, Outcome},
+};
 use baton_messages::{
     Voters,
-    wire::{CompletedRound, Topic},
+    wire::{Topic, VoterStatus},
 };
 use baton_primitives::{
-    BlockId,
+    BlockId, BlockNumber,
     crypto::ed25519::Public,
     grandpa::{RoundNumber, SetId, SignedVote, VoteKind, VoterSet},
 };
@@ -14,6 +17,9 @@ use std::{sync::Arc, time::Duration};
 
 /// A round in which nobody has anything to vote for starts all the same after this many gossip delays.
 const IDLE_DELAYS: u32 = 48;
+
+/// A round usually lasts a slot, which is six gossip delays.
+const STUCK_DELAYS: u32 = 9;
 
 /// When a step is due.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -37,12 +43,14 @@ pub(crate) struct Voter {
     pub(crate) previous: Option<Round>,
     /// The time in which a message is expected to reach everyone.
     gossip_delay: Duration,
-    pub(crate) started: Duration,
+    started: Duration,
     pub(crate) proposal: Option<SignedVote>,
     /// When we were done with each step of the current round, by voting or by being unable to.
     done: [Option<Duration>; 3],
     /// Since when more than f voters have prevoted, so that at least one honest voter wants this round.
     pressed_since: Option<Duration>,
+    /// The height up to which we have handed out commits.
+    pub(crate) committed: BlockNumber,
 }
 
 impl Voter {
@@ -59,12 +67,18 @@ impl Voter {
             proposal: None,
             done: [None; 3],
             pressed_since: None,
+            committed: 0,
         }
     }
 
+    /// The rounds that take votes, oldest first.
+    pub(crate) fn rounds(&self) -> impl Iterator<Item = (RoundNumber, &Round)> {
+        let previous = self.previous.as_ref().map(|round| (RoundNumber(self.number.0 - 1), round));
+        previous.into_iter().chain([(self.number, &self.current)])
+    }
+
     pub(crate) fn topics(&self) -> Vec<Topic> {
-        let previous = self.previous.as_ref().map(|_| RoundNumber(self.number.0 - 1));
-        previous.into_iter().chain([self.number]).map(|round| Topic::Grandpa(self.set, round)).collect()
+        self.rounds().map(|(number, _)| Topic::Grandpa(self.set, number)).collect()
     }
 
     pub(crate) fn round_mut(&mut self, number: RoundNumber) -> Option<&mut Round> {
@@ -88,27 +102,42 @@ impl Voter {
         self.done[step as usize] = Some(now);
     }
 
-    /// Every vote of ours in this round must contain this block.
-    pub(crate) fn last_estimate(&self) -> BlockId {
-        self.previous.as_ref().and_then(|round| round.state().estimate).unwrap_or(self.current.base())
+    pub(crate) fn last_outcome(&self) -> Option<Outcome> {
+        self.previous.as_ref()?.outcome()
     }
 
-    /// The block that our prevote builds on: the primary's if it lies between the last estimate and GHOST.
-    pub(crate) fn prevote_base(&self) -> BlockId {
+    /// Our prevote in this round contains this block.
+    pub(crate) fn last_estimate(&self) -> BlockId {
+        self.last_outcome().map_or(self.current.base(), |last| last.higher_estimate)
+    }
+
+    /// Our precommit in this round contains this block.
+    fn lock(&self) -> BlockId {
+        self.last_outcome().map_or(self.current.base(), |last| last.lower_estimate)
+    }
+
+    /// The block that our prevote builds on: the primary's if it lies between the last estimate and GHOST, and no
+    /// less than our last `finalized` block.
+    pub(crate) fn prevote_base(&self, finalized: BlockId) -> BlockId {
         let estimate = self.last_estimate();
         let acceptable = self.previous.as_ref().zip(self.proposal).filter(|(last, proposal)| {
             last.state().ghost.is_some_and(|ghost| last.descends(ghost, proposal.target))
                 && last.descends(proposal.target, estimate)
         });
-        acceptable.map_or(estimate, |(_, proposal)| proposal.target)
+        let base = acceptable.map_or(estimate, |(_, proposal)| proposal.target);
+        if base.number > finalized.number { base } else { finalized }
+    }
+
+    /// What to propose, if we are the primary.
+    pub(crate) fn proposal_due(&self) -> Option<BlockId> {
+        Some(self.last_estimate()).filter(|it| *it != self.current.base() && !self.is_done(VoteKind::Prevote))
     }
 
     /// When to prevote, if `target` is what we would vote for and `finalized` is our last finalized block.
     pub(crate) fn prevote_due(&mut self, target: BlockId, finalized: BlockId, now: Duration) -> Due {
         let grace = self.gossip_delay * 2;
-        let state = self.previous.as_ref().map(Round::state);
         let last_made_progress =
-            self.previous.as_ref().is_none_or(|last| state.and_then(|it| it.finalized) != Some(last.base()));
+            self.previous.as_ref().is_none_or(|last| last.state().finalized != Some(last.base()));
         let awaits_primary = self.last_estimate().number > finalized.number && self.proposal.is_none();
         // Without the pause, voters on different forks would run through rounds as fast as the network allows.
         let eager = if last_made_progress && !awaits_primary { self.started } else { self.started + grace };
@@ -134,16 +163,35 @@ impl Voter {
     pub(crate) fn precommit_due(&self, now: Duration) -> Option<(BlockId, Due)> {
         let prevoted =
             self.done[VoteKind::Prevote as usize].filter(|_| !self.is_done(VoteKind::Precommit))?;
-        let state = self.current.state();
-        let ghost = state.ghost.filter(|ghost| self.current.descends(*ghost, self.last_estimate()))?;
-        let settled = state.completable || self.current.ghost_is_settled();
+        let ghost = self.current.state().ghost.filter(|ghost| self.current.descends(*ghost, self.lock()))?;
+        let settled = self.has_ended() || self.current.ghost_is_settled();
         Some((ghost, if settled { Due::Now } else { Due::at(prevoted + self.gossip_delay * 2, now) }))
+    }
+
+    /// Whether the round is completable. Others may then need our votes at once, to get as far.
+    pub(crate) fn has_ended(&self) -> bool {
+        self.current.outcome().is_some_and(|outcome| outcome.is_proven)
     }
 
     /// Whether the round is completable and has finalized the last estimate, so that no older round matters.
     pub(crate) fn is_over(&self) -> bool {
-        let state = self.current.state();
-        state.completable && state.finalized.is_some_and(|block| block.number >= self.last_estimate().number)
+        self.current.outcome().is_some_and(|it| it.is_proven && it.finalized.number >= self.lock().number)
+    }
+
+    pub(crate) fn is_stuck(&self, now: Duration) -> bool {
+        now.saturating_sub(self.started) > self.gossip_delay * STUCK_DELAYS
+    }
+
+    /// Whether to ask a peer that makes this claim. Gossip usually brings us through the round before the peer's.
+    pub(crate) fn is_behind(&self, claim: VoterStatus, now: Duration) -> bool {
+        claim.set == self.set && claim.round.0 > self.number.0.saturating_add(u64::from(!self.is_stuck(now)))
+    }
+
+    /// The next block above `finalized` that one of the rounds proves final. The caller notes it in `committed`.
+    pub(crate) fn next_commit(&self, finalized: BlockId) -> Option<(RoundNumber, Commit)> {
+        let height = self.committed.max(finalized.number);
+        let commits = self.rounds().filter_map(|(number, round)| Some((number, round.commit(height)?)));
+        commits.max_by_key(|(_, commit)| commit.target.number)
     }
 
     /// Moves to the round after `number`, which is `completed`, or is the current one.
@@ -155,28 +203,4 @@ impl Voter {
         self.number = RoundNumber(number.0.saturating_add(1));
         (self.started, self.proposal, self.done, self.pressed_since) = (now, None, [None; 3], None);
     }
-
-    /// The last completed round, for a peer or for the disk.
-    pub(crate) fn completed_round(&self) -> Option<CompletedRound> {
-        self.previous.as_ref().map(|round| CompletedRound {
-            round: RoundNumber(self.number.0 - 1),
-            base: round.base(),
-            prevotes: round.votes(VoteKind::Prevote),
-            precommits: round.votes(VoteKind::Precommit),
-        })
-    }
-
-    /// The round that verified votes add up to, if they complete it.
-    pub(crate) fn replay(&self, completed: &CompletedRound, chain: &impl Ancestry) -> Option<Round> {
-        let mut round = Round::new(self.voters.clone(), completed.base);
-        for (kind, vote) in votes_of(completed) {
-            round.import(kind, *vote, chain);
-        }
-        round.state().completable.then_some(round)
-    }
-}
-
-pub(crate) fn votes_of(round: &CompletedRound) -> impl Iterator<Item = (VoteKind, &SignedVote)> {
-    let prevotes = round.prevotes.iter().map(|vote| (VoteKind::Prevote, vote));
-    prevotes.chain(round.precommits.iter().map(|vote| (VoteKind::Precommit, vote)))
 }

@@ -1,6 +1,6 @@
 //! The simulator reports what a broken subsystem does, and a seed fixes a run.
 
-use crate::support::{PREVOTES, change_each, count, seed, simulation, within};
+use crate::support::{PREVOTES, Switch, change_each, count, seed, simulation, with_epochs, within};
 use baton::{
     Changes, Misbehaviour, Verdict, Wiring,
     actix::{Actor, Context, Handler},
@@ -39,10 +39,11 @@ fn a_voter_that_ignores_approvals_is_reported() {
     });
 }
 
-/// A validator that is cut off prevotes in round 1, loses its database, and prevotes again, a few times over.
+/// A validator prevotes in round 1, loses its database, and prevotes again, a few times over. The others hear no
+/// votes, so they stay in that round, and cannot hand its first vote back to it.
 fn restart_from_nothing(keep_record: bool) -> Outcome {
-    simulation(4, 0).script(seed(), async |network| {
-        (1..4).for_each(|node| network.crash(node));
+    let deaf = Switch::new(true).withholds_votes(|_| true);
+    change_each(with_epochs(4, 0, 1000), 1..4, &deaf).script(seed(), async |network| {
         for _ in 0..4 {
             network.run_until(15, || count(network, 0, PREVOTES) > 0).await;
             assert_eq!(count(network, 0, PREVOTES), 1);

@@ -1,0 +1,125 @@
+use super::*;
+use VoteKind::{Precommit, Prevote, PrimaryProposal};
+use baton_messages::wire::{CompletedRound, VoterStatus};
+
+const INVENTED: BlockId = BlockId { hash: Hash([9; 32]), number: 12 };
+
+#[test]
+fn both_halves_of_an_equivocation_are_passed_on_wherever_they_point() {
+    let intake = hear(
+        &mut voter_among(4),
+        &Tree::default(),
+        1,
+        Precommit,
+        &[(3, BlockId::default()), (3, INVENTED), (3, BASE)],
+    );
+    let targets: Vec<_> = intake.kept.iter().map(|it| it.vote.target).collect();
+    assert_eq!(targets, [BlockId::default(), INVENTED]);
+    assert_eq!(intake.proofs.len(), 1);
+}
+
+#[test]
+fn only_the_primarys_first_proposal_is_kept() {
+    let votes = [(0, BASE), (1, BASE), (1, INVENTED)];
+    let intake = hear(&mut voter_among(4), &Tree::default(), 1, PrimaryProposal, &votes);
+    assert_eq!(intake.kept, [vote(1, PrimaryProposal, 1, BASE)]);
+}
+
+/// The honest have prevoted `high`, and only voter 0 has precommitted it. Returns what a node must then prevote and what
+/// binds its precommit, if voter 3 has precommitted `faulty`.
+fn estimates(tree: &Tree, [low, high]: [BlockId; 2], faulty: BlockId) -> [BlockId; 2] {
+    let mut voter = voter_among(4);
+    hear(&mut voter, tree, 1, Prevote, &[(0, high), (1, high), (2, high)]);
+    hear(&mut voter, tree, 1, Precommit, &[(0, high), (1, low), (2, low), (3, faulty)]);
+    let outcome = voter.current.outcome().unwrap();
+    [outcome.higher_estimate, outcome.lower_estimate]
+}
+
+#[test]
+fn a_precommit_that_only_one_node_can_place_does_not_make_it_prevote_below_the_others_lock() {
+    let mut shared = Tree::default();
+    let low = shared.grow(BASE, 0);
+    let high = shared.grow(low, 0);
+    let mut private = shared.clone();
+    let short_fork = private.grow(BASE, 1);
+    let long_fork = private.grow(short_fork, 1);
+    assert_eq!(estimates(&private, [low, high], long_fork), [high, low]);
+    assert_eq!(estimates(&shared, [low, high], long_fork), [high, high]);
+    assert_eq!(estimates(&private, [low, high], short_fork), [low, low]);
+    assert_eq!(estimates(&shared, [low, high], short_fork), [high, low]);
+}
+
+#[test]
+fn a_commit_falls_back_to_what_can_be_proved_without_equivocators_that_voted_elsewhere() {
+    let (mut tree, mut voter) = (Tree::default(), voter_among(4));
+    let low = tree.grow(BASE, 0);
+    let high = tree.grow(low, 0);
+    hear(&mut voter, &tree, 1, Prevote, &[(0, high), (1, high), (2, high)]);
+    hear(&mut voter, &tree, 1, Precommit, &[(0, high), (1, high), (2, low), (3, BASE), (3, INVENTED)]);
+    assert_eq!(voter.current.state().finalized, Some(high));
+    let (_, commit) = voter.next_commit(BASE).unwrap();
+    assert_eq!((commit.target, commit.precommits.len(), commit.between), (low, 3, [high].into()));
+}
+
+#[test]
+fn a_commit_names_the_highest_block_of_its_precommits_even_without_its_prevotes() {
+    let (mut tree, mut voter) = (Tree::default(), voter_among(4));
+    let low = tree.grow(BASE, 0);
+    let high = tree.grow(low, 0);
+    hear(&mut voter, &tree, 1, Prevote, &[(0, high), (1, high), (2, low)]);
+    hear(&mut voter, &tree, 1, Precommit, &[(0, high), (1, high), (3, BASE), (3, high)]);
+    assert_eq!(voter.next_commit(BASE).unwrap().1.target, high);
+    assert!(voter.next_commit(high).is_none());
+}
+
+fn catch_up(
+    voter: &mut Voter,
+    tree: &Tree,
+    completed: &CompletedRound,
+    finalized: BlockId,
+) -> (bool, Intake) {
+    let mut intake = Intake::default();
+    (voter.catch_up(completed, finalized, tree, Duration::ZERO, &mut intake), intake)
+}
+
+#[test]
+fn a_catch_up_loses_none_of_our_votes_and_is_passed_on() {
+    let (mut tree, mut voter) = (Tree::default(), voter_among(4));
+    let block = tree.grow(BASE, 0);
+    let completed = after_first_round(&tree, block).completed_round().unwrap();
+    hear(&mut voter, &tree, 1, Precommit, &[(3, BASE)]);
+    let (moved, intake) = catch_up(&mut voter, &tree, &completed, BASE);
+    assert!(moved);
+    assert_eq!((voter.completed_round().unwrap().precommits.len(), intake.kept.len()), (4, 7));
+}
+
+#[test]
+fn an_equivocation_is_reported_from_a_catch_up_that_completes_nothing() {
+    let votes = [BASE, INVENTED].map(|target| vote(0, Prevote, 3, target).vote);
+    for round in [1, 7].map(RoundNumber) {
+        let completed = CompletedRound { round, base: BASE, prevotes: votes.into(), precommits: Vec::new() };
+        let (moved, intake) = catch_up(&mut voter_among(4), &Tree::default(), &completed, BASE);
+        assert_eq!((moved, intake.proofs.len()), (false, 1));
+    }
+}
+
+#[test]
+fn a_catch_up_is_refused_if_its_base_is_ancient_or_above_what_it_finalized() {
+    let mut tree = Tree::default();
+    let block = tree.grow(BASE, 0);
+    let completed = after_first_round(&tree, block).completed_round().unwrap();
+    let much_later = BlockId { number: 5000, ..block };
+    assert!(!catch_up(&mut voter_among(4), &tree, &completed, much_later).0);
+    let raised = CompletedRound { base: tree.grow(block, 0), ..completed };
+    assert!(!catch_up(&mut voter_among(4), &tree, &raised, BASE).0);
+}
+
+#[test]
+fn the_next_round_is_left_to_gossip_until_we_are_stuck() {
+    let is_behind = |set, round, delays| {
+        voter_among(4)
+            .is_behind(VoterStatus { set: SetId(set), round: RoundNumber(round) }, GOSSIP_DELAY * delays)
+    };
+    assert!(is_behind(0, 3, 0) && is_behind(0, 2, 10));
+    assert!(!is_behind(0, 2, 9) && !is_behind(0, 1, 10) && !is_behind(1, 3, 10));
+}
