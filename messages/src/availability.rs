@@ -69,9 +69,15 @@ pub enum AvailabilityDistributionMessage {
         relay_parent: Hash,
         reply: Reply<Vec<SignedBitfield>>,
     },
+    /// Until the next such message, helps to include neither these candidates, nor any from a group in which these
+    /// validators can back alone.
+    Shun {
+        candidates: Vec<CandidateHash>,
+        backers: Vec<baton_primitives::crypto::sr25519::Public>,
+    },
 }
 
-bus!(AvailabilityDistributionMessage, "availability-distribution", Drop: Gossip);
+bus!(AvailabilityDistributionMessage, "availability-distribution", Replace: Shun, Drop: Gossip);
 
 /// The result of fetching a candidate's data.
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -240,6 +240,7 @@ fn checking(node: OverseerBuilder, validator: Arc<dyn Validator>, slot: Duration
             pool: w.sender(),
         };
         baton_approval_voting::ApprovalVoting::new(slot, buses, w.edges())
+            .with_way_out(w.sender(), w.sender())
     })
     .with::<DisputeMessage, _>(Restart, move |w| {
         let buses = baton_dispute_coordinator::Buses {

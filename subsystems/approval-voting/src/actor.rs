@@ -1,21 +1,23 @@
 use crate::{
     checking::Checks,
     duties::{Duties, our_index},
-    ledger::Ledger,
+    ledger::{Ledger, Voice},
     metrics::Metrics,
+    stagnation::Avoided,
     verification::{self, Proof, Proven},
 };
 use actix::{Actor, Context, Handler};
 use baton_messages::{
-    ApprovalMessage, DisputeMessage, Finalized, GrandpaMessage, NetworkMessage, PeerFault, PoolMessage,
-    Received, RecoveryMessage, RelayBlock, RuntimeApiMessage, Signal, ValidationMessage,
+    ApprovalMessage, AvailabilityDistributionMessage, ChainMessage, DisputeMessage, Finalized,
+    GrandpaMessage, NetworkMessage, PeerFault, PoolMessage, Received, RecoveryMessage, RelayBlock,
+    RuntimeApiMessage, Signal, ValidationMessage,
     wire::{ApprovalGossip, Assignment, Gossip, Topic},
 };
-use baton_orchestrator::{Alarm, Batcher, Detach, Edges, Sender, Work};
+use baton_orchestrator::{Alarm, Detach, Edges, FairBatcher, Sender, Work};
 use baton_primitives::{
-    BlockId, BlockNumber,
+    BlockId,
     crypto::sr25519::VrfOutput,
-    parachain::{self, ConsensusLog},
+    parachain::{self, ConsensusLog, assignment::TRANCHES_PER_SLOT},
 };
 use baton_store::Blocks;
 use std::time::Duration;
@@ -47,9 +49,11 @@ pub struct ApprovalVoting {
     pub(crate) alarm: Alarm<Self>,
     stored: Blocks,
     finalized: BlockId,
-    /// The first height and the last block of a run of approved blocks, so that a long stall is not walked again.
-    approved_run: Option<(BlockNumber, BlockId)>,
-    unverified: Batcher<(Received<ApprovalGossip>, Proof)>,
+    chain: Option<Sender<ChainMessage>>,
+    availability: Option<Sender<AvailabilityDistributionMessage>>,
+    /// What those two were last told.
+    avoided: Option<Avoided>,
+    unverified: FairBatcher<(Received<ApprovalGossip>, Proof)>,
 }
 
 impl ApprovalVoting {
@@ -66,9 +70,22 @@ impl ApprovalVoting {
             alarm: Alarm::new(&edges.clock, Self::progress),
             stored: Blocks::new(&edges.disk),
             finalized: BlockId::default(),
-            approved_run: None,
-            unverified: Batcher::new(MAX_UNVERIFIED_MESSAGES),
+            chain: None,
+            availability: None,
+            avoided: None,
+            unverified: FairBatcher::new(MAX_UNVERIFIED_MESSAGES, |(received, _)| received.peer),
         }
+    }
+
+    /// Lets it take blocks that stay unapproved out of fork choice, and keep their candidates from being included
+    /// again. Without this, finality waits for such a block.
+    #[must_use]
+    pub fn with_way_out(
+        self,
+        chain: Sender<ChainMessage>,
+        availability: Sender<AvailabilityDistributionMessage>,
+    ) -> Self {
+        Self { chain: Some(chain), availability: Some(availability), ..self }
     }
 
     fn on_block(&mut self, block: &RelayBlock) {
@@ -86,12 +103,21 @@ impl ApprovalVoting {
             self.metrics.imported.inc_by(candidates as u64);
             self.buses.network.send(NetworkMessage::Join(Topic::Approvals(hash)));
             self.begin_duties(number, hash);
+            if self.stored.best().ok().flatten().is_some_and(|best| best != block.id) {
+                self.ledger.votable.note_unannounced(block.id);
+            }
         }
         self.escalate(block);
         for log in block.header.consensus_logs(parachain::ENGINE) {
             if let ConsensusLog::ForceApprove(height) = log {
-                self.force_approval(block.id, height);
+                let stored_parent = |hash: &_| Some(self.stored.header(hash).ok()??.parent_hash);
+                self.ledger.force_approval(block.id, height, self.finalized.number, stored_parent);
+                self.buses.grandpa.send(GrandpaMessage::MoreVotable);
             }
+        }
+        // Availability distribution forgets it if it restarts.
+        if let Some(avoided) = self.avoided.as_ref().filter(|it| **it != Avoided::default()) {
+            self.shun(avoided);
         }
     }
 
@@ -113,24 +139,9 @@ impl ApprovalVoting {
             }
         }
         if is_reopened {
-            self.approved_run = None;
             // The voter must ask again, since it remembers our last answer.
             self.buses.grandpa.send(GrandpaMessage::MoreVotable);
         }
-    }
-
-    /// Approves the blocks of `head`'s chain up to `height`, also those whose signal is late.
-    fn force_approval(&mut self, head: BlockId, height: BlockNumber) {
-        let mut hash = head.hash;
-        for number in (self.finalized.number + 1..=head.number).rev() {
-            self.ledger.forced.extend((number <= height).then_some(hash));
-            let parent = self.ledger.blocks.get(&hash).map(|block| block.parent);
-            let Some(parent) = parent.or_else(|| Some(self.stored.header(&hash).ok()??.parent_hash)) else {
-                break;
-            };
-            hash = parent;
-        }
-        self.buses.grandpa.send(GrandpaMessage::MoreVotable);
     }
 
     fn on_finalized(&mut self, update: &Finalized, ctx: &mut Context<Self>) {
@@ -210,6 +221,7 @@ impl ApprovalVoting {
 
     /// Takes every step that is due, and sets the alarm for the next.
     pub(crate) fn progress(&mut self, ctx: &mut Context<Self>) {
+        self.check_voice();
         self.draw_tickets(ctx);
         // What we say changes the count, and the count may call on us to say more.
         let next_signature = loop {
@@ -222,6 +234,7 @@ impl ApprovalVoting {
         };
         self.start_checks(ctx);
         self.record_approvals(ctx);
+        self.steer_around_stagnation();
         if !self.outbox.is_empty() {
             self.buses.network.send(NetworkMessage::Publish(std::mem::take(&mut self.outbox)));
         }
@@ -231,7 +244,11 @@ impl ApprovalVoting {
         let clock = &self.edges.clock;
         let review = self.ledger.next_review().map(|time| time.since(clock.now()));
         let others = [next_signature, self.checks.next_retry()].into_iter().flatten();
-        if let Some(delay) = others.map(|due| due.saturating_sub(clock.uptime())).chain(review).min() {
+        let is_held_back = self.ledger.voice == Voice::Listening && !self.ledger.candidates.is_empty();
+        let voice = is_held_back.then_some(self.slot_duration / TRANCHES_PER_SLOT);
+        if let Some(delay) =
+            others.map(|due| due.saturating_sub(clock.uptime())).chain(review).chain(voice).min()
+        {
             // The wall clock may be set meanwhile, so it is looked at every slot.
             self.alarm.ring_within(delay.min(self.slot_duration), ctx);
         }
@@ -249,23 +266,46 @@ impl ApprovalVoting {
         findings.called.into_iter().for_each(|(place, kind)| self.announce(place, kind));
     }
 
-    fn approved_prefix(&mut self, chain: &[BlockId]) -> usize {
-        let Some(first) = chain.first() else { return 0 };
-        let known = self.approved_run.filter(|(start, _)| *start <= first.number).and_then(|(_, last)| {
-            let position = last.number.checked_sub(first.number)? as usize;
-            (chain.get(position) == Some(&last)).then_some(position + 1)
-        });
-        let is_final = |block: &BlockId| {
+    fn steer_around_stagnation(&mut self) {
+        let avoided = self.ledger.avoided(self.edges.clock.now());
+        if self.avoided.as_ref() == Some(&avoided) {
+            return;
+        }
+        let before = self.avoided.take();
+        for block in
+            avoided.blocks.iter().filter(|it| before.as_ref().is_none_or(|old| !old.blocks.contains(it)))
+        {
+            tracing::warn!(%block, "A block leaves fork choice until its candidates are approved");
+        }
+        self.metrics.stagnant.set(avoided.blocks.len() as i64);
+        self.metrics.shunned.set(avoided.backers.len() as i64);
+        // This first, so that the next block does not include the same candidates.
+        self.shun(&avoided);
+        if let Some(chain) =
+            self.chain.as_ref().filter(|_| before.is_none_or(|old| old.blocks != avoided.blocks))
+        {
+            chain.send(ChainMessage::Stagnant(avoided.blocks.clone()));
+        }
+        self.avoided = Some(avoided);
+    }
+
+    fn shun(&self, Avoided { candidates, backers, .. }: &Avoided) {
+        if let Some(availability) = &self.availability {
+            let (candidates, backers) = (candidates.clone(), backers.clone());
+            availability.send(AvailabilityDistributionMessage::Shun { candidates, backers });
+        }
+    }
+
+    fn approved_prefix(&mut self, chain: &[BlockId], ctx: &mut Context<Self>) -> usize {
+        // The voter may notice before us that the node has stopped listening.
+        if self.ledger.bring_to_vote(chain, self.edges.clock.now()) || self.ledger.voice == Voice::Listening {
+            self.progress(ctx);
+        }
+        self.ledger.approved_prefix(chain, |block| {
             *block == self.finalized
                 || (block.number < self.finalized.number
                     && self.stored.final_hash(block.number) == Ok(Some(block.hash)))
-        };
-        let known = known.unwrap_or(0);
-        let further =
-            chain.iter().skip(known).take_while(|it| self.ledger.is_approved(&it.hash) || is_final(it));
-        let approved = known + further.count();
-        self.approved_run = approved.checked_sub(1).and_then(|last| Some((first.number, *chain.get(last)?)));
-        approved
+        })
     }
 }
 
@@ -285,7 +325,7 @@ impl Handler<ApprovalMessage> for ApprovalVoting {
     fn handle(&mut self, message: ApprovalMessage, ctx: &mut Context<Self>) {
         match message {
             ApprovalMessage::Gossip(messages) => self.on_gossip(messages, ctx),
-            ApprovalMessage::ApprovedPrefix { chain, reply } => reply.send(self.approved_prefix(&chain)),
+            ApprovalMessage::ApprovedPrefix { chain, reply } => reply.send(self.approved_prefix(&chain, ctx)),
             ApprovalMessage::Unapproved { block, reply } => reply.send(self.ledger.unapproved_in(&block)),
             ApprovalMessage::Votes { candidate, reply } => {
                 reply.send(self.ledger.candidates.get(&candidate).map(|it| it.votes()).unwrap_or_default());

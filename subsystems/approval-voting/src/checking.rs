@@ -1,6 +1,6 @@
 //! Our checks: recover a candidate's data, execute it, and try again if that gave no answer.
 
-use crate::{ApprovalVoting, Buses, duties::our_index, ledger::Check};
+use crate::{ApprovalVoting, Buses, candidate::Check, duties::our_index};
 use actix::Context;
 use baton_messages::{DisputeMessage, Purpose, Recovered, RecoveryMessage, ValidationMessage, Validity};
 use baton_orchestrator::Detach;
@@ -126,6 +126,7 @@ impl ApprovalVoting {
     }
 
     fn conclude(&mut self, hash: CandidateHash, task: &Task, validity: Option<Validity>) {
+        let lacks_data = validity.is_none();
         let (status, check) = match validity {
             Some(Validity::Valid) => ("success", Check::Valid),
             Some(Validity::Invalid(reason)) => {
@@ -144,7 +145,7 @@ impl ApprovalVoting {
         else {
             return;
         };
-        candidate.check = check;
+        (candidate.check, candidate.lacks_data) = (check, lacks_data);
         if check == Check::Valid { self.plan_approvals(hash) } else { self.rest(hash) }
     }
 

@@ -2,8 +2,10 @@
 
 use crate::{
     ApprovalVoting,
+    block::Block,
+    candidate::Check,
     inclusion::Ticket,
-    ledger::{Block, Check, Place},
+    ledger::{Place, Voice},
 };
 use actix::Context;
 use baton_messages::wire::{Approval, ApprovalGossip, Assignment, AssignmentKind, Gossip};
@@ -120,7 +122,10 @@ impl ApprovalVoting {
             && let Some(hash) = self.duties.undrawn.pop_front()
         {
             let Some(block) = self.ledger.blocks.get(&hash) else { continue };
-            jobs.extend(self.assignment_key(block).map(|(us, pair)| (hash, draw(block, us, pair))));
+            match self.assignment_key(block) {
+                Some((us, pair)) => jobs.push((hash, draw(block, us, pair))),
+                None => self.ledger.give_tickets(hash, vec![Vec::new(); block.inclusions.len()]),
+            }
         }
         if jobs.is_empty() {
             return;
@@ -139,21 +144,21 @@ impl ApprovalVoting {
         });
     }
 
-    /// Whether we may sign now. If not, `retry` is told the pause after which that may have changed.
-    fn may_sign(&mut self, retry: impl FnOnce(&mut Self, Duration)) -> bool {
-        match self.edges.record.may_sign() {
-            Ok(()) => return true,
-            Err(Refusal::Listening) => retry(self, self.slot_duration / 2),
-            Err(refusal @ Refusal::Disk(_)) => self.edges.fatal.raise(refusal),
-            Err(_) => {}
-        }
-        false
+    /// Tells the ledger whether we may sign.
+    pub(crate) fn check_voice(&mut self) {
+        let voice = match self.edges.record.may_sign() {
+            Ok(()) => Voice::Speaking,
+            Err(Refusal::Listening) => Voice::Listening,
+            Err(refusal @ Refusal::Disk(_)) => {
+                self.edges.fatal.raise(refusal);
+                Voice::Halted
+            }
+            Err(_) => Voice::Halted,
+        };
+        self.ledger.set_voice(voice, self.edges.clock.now());
     }
 
     pub(crate) fn announce(&mut self, place: Place, kind: AssignmentKind) {
-        if !self.may_sign(|actor, pause| actor.ledger.review_by(place, actor.edges.clock.now() + pause)) {
-            return;
-        }
         let Some(block) = self.ledger.blocks.get(&place.0) else { return };
         // The ticket is gone if the same certificate was just announced for another core.
         let ticket = block.inclusions.get(place.1).and_then(|inclusion| inclusion.ticket(kind).cloned());
@@ -177,13 +182,13 @@ impl ApprovalVoting {
 
     /// Signs the approvals that are due, and returns the uptime at which the next may be.
     pub(crate) fn sign_approvals(&mut self) -> Option<Duration> {
-        let (now, mut retry) = (self.edges.clock.uptime(), None);
-        if self.duties.unsigned.is_empty() || !self.may_sign(|_, pause| retry = Some(now + pause)) {
-            if retry.is_none() {
-                self.duties.unsigned.clear();
-            }
-            return retry;
+        if self.ledger.voice == Voice::Halted {
+            self.duties.unsigned.clear();
         }
+        if self.ledger.voice != Voice::Speaking {
+            return None;
+        }
+        let now = self.edges.clock.uptime();
         for (hash, deadline) in std::mem::take(&mut self.duties.unsigned) {
             let (valid, more_to_come) = self.owed_approvals(&hash);
             if more_to_come && now < deadline && valid.len() < MAX_COALESCED_APPROVALS {

@@ -16,9 +16,6 @@ use baton_primitives::{
 };
 use std::{collections::BTreeSet, sync::Arc};
 
-/// A block this many slots old at first sight comes from a restart or from sync, and others have likely checked it.
-const STALE_SLOTS: u32 = 2;
-
 /// An assignment of ours that is not announced yet.
 #[derive(Clone)]
 pub(crate) struct Ticket {
@@ -35,7 +32,12 @@ struct Draw {
 }
 
 impl Draw {
-    /// Our assignment, if it must be announced now. If it must later, `result` is reviewed then.
+    /// Our assignment, if it is in tranche 0. That is announced whatever the others have said.
+    fn unconditional(&self) -> Option<AssignmentKind> {
+        self.ticket.as_ref().filter(|ticket| ticket.tranche == 0).map(|ticket| ticket.kind)
+    }
+
+    /// Our assignment to a later tranche, if it must be announced now. If it must later, `result` is reviewed then.
     fn call(
         &self,
         result: &mut Assessment,
@@ -43,21 +45,15 @@ impl Draw {
         times: &Timetable,
         now: Timestamp,
     ) -> Option<AssignmentKind> {
-        let ticket = self.ticket.as_ref().filter(|_| result.progress != Progress::Approved)?;
+        let ticket = self.ticket.as_ref().filter(|ticket| ticket.tranche > 0)?;
+        if result.calls_everyone {
+            return Some(ticket.kind);
+        }
         // Checkers of our own or a later tranche do not excuse us: those might all be an attacker's.
         let before_us = self.checkers.take_tranches(ticket.tranche, quorum, times, now);
         let Progress::Lacking { wave } = before_us.progress else { return None };
-        result.has_come(announcement_time(times, ticket.tranche, wave), now).then_some(ticket.kind)
+        result.has_come(times.due(ticket.tranche, wave), now).then_some(ticket.kind)
     }
-}
-
-/// When we announce `tranche` in a wave of cover. Counting from our first sight of the block gives the earlier
-/// tranches the time to be heard.
-fn announcement_time(times: &Timetable, tranche: Tranche, wave: u32) -> Timestamp {
-    let Timetable { start, seen, slot_duration, .. } = *times;
-    let is_stale = seen.since(start) > slot_duration * STALE_SLOTS;
-    let ready = if is_stale { seen + slot_duration } else { seen };
-    times.due(tranche, wave).max(ready + times.offset(tranche))
 }
 
 pub(crate) struct Inclusion {
@@ -65,8 +61,8 @@ pub(crate) struct Inclusion {
     pub(crate) core: CoreIndex,
     pub(crate) group: GroupIndex,
     pub(crate) approved: bool,
-    /// When it was last found to need more checkers.
-    pub(crate) reopened: Option<Timestamp>,
+    /// Restarted whenever the candidate is reopened.
+    pub(crate) times: Timetable,
     pub(crate) no_shows: usize,
     pub(crate) review_at: Option<Timestamp>,
     by_story: Draw,
@@ -76,13 +72,18 @@ pub(crate) struct Inclusion {
 }
 
 impl Inclusion {
-    pub(crate) fn new(candidate: CandidateHash, core: CoreIndex, group: GroupIndex) -> Self {
+    pub(crate) fn new(
+        candidate: CandidateHash,
+        core: CoreIndex,
+        group: GroupIndex,
+        times: Timetable,
+    ) -> Self {
         Self {
             candidate,
             core,
             group,
             approved: false,
-            reopened: None,
+            times,
             no_shows: 0,
             review_at: None,
             by_story: Draw::default(),
@@ -151,15 +152,22 @@ impl Inclusion {
         silent.collect::<BTreeSet<_>>().into_iter().collect()
     }
 
-    /// Whether the checkers are enough, and which of our assignments must be announced now.
+    /// Our assignments to tranche 0 that are not announced yet.
+    pub(crate) fn unconditional(&self) -> impl Iterator<Item = AssignmentKind> {
+        self.by_story.unconditional().into_iter().chain(self.by_hash.unconditional())
+    }
+
+    /// Whether the checkers are enough, and which of our assignments to later tranches must be announced now.
     pub(crate) fn assess(
         &self,
         quorum: &Quorum,
-        times: &Timetable,
         equivocated: bool,
         now: Timestamp,
     ) -> (Assessment, Vec<AssignmentKind>) {
-        let times = &Timetable { seen: self.reopened.map_or(times.seen, |it| it.max(times.seen)), ..*times };
+        if quorum.is_certain(self.approvals()) {
+            return (Assessment::APPROVED, Vec::new());
+        }
+        let times = &self.times;
         let mut result = self.by_story.checkers.assess(quorum, times, now);
         let mut called = Vec::from_iter(self.by_story.call(&mut result, quorum, times, now));
         // More than a third include an honest checker, however well they were foreseen.

@@ -1,18 +1,20 @@
 //! The unfinalized blocks, their candidates, and all that was announced and approved about them.
 
 use crate::{
+    block::Block,
+    candidate::{Candidate, Check, SignedApproval},
     inclusion::{Inclusion, Ticket},
-    tranches::{Progress, Quorum, Timetable},
+    stagnation::Stagnation,
+    tranches::{Progress, Timetable},
+    votable::Votable,
 };
 use baton_messages::{
     RelayBlock, UnapprovedCandidate,
     wire::{Approval, AssignmentKind},
 };
 use baton_primitives::{
-    BlockId, BlockNumber, CoreIndex, GroupIndex, Hash, ParaId, Slot, Timestamp, ValidatorIndex,
-    babe::Randomness,
-    crypto::sr25519::{Signature, VrfOutput},
-    parachain::{CandidateHash, CandidateReceipt, DisputeStatement, DisputeVote, Session, ValidKind},
+    BlockNumber, Hash, ParaId, Slot, Timestamp, ValidatorIndex, babe::Randomness, crypto::sr25519::VrfOutput,
+    parachain::CandidateHash,
 };
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -27,109 +29,14 @@ const AFTERLIFE_BLOCKS: BlockNumber = 16;
 /// A block, and a position among the candidates that it included.
 pub(crate) type Place = (Hash, usize);
 
-/// How far our own check of a candidate has come. It is shared by all forks.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Check {
-    Unwanted,
-    /// Queued or running.
-    Underway,
-    /// It failed for now and will be tried again.
-    Resting,
-    Valid,
-    Invalid,
-}
-
-struct SignedApproval {
-    validator: ValidatorIndex,
-    candidates: Vec<CandidateHash>,
-    signature: Signature,
-}
-
-pub(crate) struct Candidate {
-    pub(crate) receipt: CandidateReceipt,
-    pub(crate) session: Arc<Session>,
-    pub(crate) core: CoreIndex,
-    pub(crate) group: GroupIndex,
-    pub(crate) places: Vec<Place>,
-    pub(crate) number: BlockNumber,
-    pub(crate) check: Check,
-    pub(crate) attempts: u32,
-    needed_approvals: usize,
-    /// The most that reports on any fork have demanded.
-    pub(crate) extra_approvals: usize,
-    /// One for each approver and fork. Only a dispute reads them, so they are left in the order in which they came.
-    approvals: Vec<Arc<SignedApproval>>,
-    was_approved: bool,
-}
-
-impl Candidate {
-    fn quorum(&self) -> Quorum {
-        let validators = self.session.validator_count();
-        Quorum {
-            needed_approvals: self.needed_approvals,
-            extra_approvals: self.extra_approvals,
-            validators,
-            non_backers: validators.saturating_sub(self.session.group(self.group).len()),
-            backing_threshold: self
-                .session
-                .backing_threshold(self.group)
-                .min(self.session.group(self.group).len()),
-        }
-    }
-
-    pub(crate) fn votes(&self) -> Vec<DisputeVote> {
-        let votes = self.approvals.iter().map(|signed| {
-            let SignedApproval { validator, ref candidates, signature } = **signed;
-            let kind = match candidates.as_slice() {
-                [_] => ValidKind::Approval,
-                several => ValidKind::ApprovalOfSeveral(several.to_vec()),
-            };
-            DisputeVote { statement: DisputeStatement::Valid(kind), validator, signature }
-        });
-        let mut votes: Vec<_> = votes.collect();
-        votes.sort_by_key(|vote| vote.validator);
-        votes.dedup_by_key(|vote| vote.validator);
-        votes
-    }
-}
-
-pub(crate) struct Block {
-    pub(crate) id: BlockId,
-    pub(crate) parent: Hash,
-    slot: Slot,
-    pub(crate) story: Randomness,
-    /// Whether another block has the same story.
-    pub(crate) equivocated: bool,
-    pub(crate) records_approvals: bool,
-    pub(crate) session: Arc<Session>,
-    pub(crate) times: Timetable,
-    pub(crate) inclusions: Vec<Inclusion>,
-    /// The core of each inclusion again, since every assignment looks through them.
-    pub(crate) cores: Vec<CoreIndex>,
-    /// Our index in the session, if we hold its keys.
-    pub(crate) us: Option<ValidatorIndex>,
-    pub(crate) certificates: BTreeSet<(ValidatorIndex, AssignmentKind)>,
-    unapproved: usize,
-}
-
-impl Block {
-    /// The candidates that an approval names; `None` if its bits do not fit this block.
-    pub(crate) fn named_by(&self, approval: &Approval) -> Option<Vec<CandidateHash>> {
-        let named = approval.candidates.ones().map(|position| Some(self.inclusions.get(position)?.candidate));
-        (approval.candidates.len() == self.inclusions.len()).then(|| named.collect())?
-    }
-
-    pub(crate) fn is_news(&self, approval: &Approval) -> bool {
-        !self.holds_for_all(approval, |inclusion| inclusion.is_approver(approval.validator))
-    }
-
-    fn is_assigned(&self, approval: &Approval) -> bool {
-        self.holds_for_all(approval, |inclusion| inclusion.has_approved(approval.validator).is_some())
-    }
-
-    fn holds_for_all(&self, approval: &Approval, test: impl Fn(&Inclusion) -> bool) -> bool {
-        approval.candidates.ones().all(|at| self.inclusions.get(at).is_some_and(&test))
-    }
+/// Whether this node can announce assignments.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Voice {
+    #[default]
+    Speaking,
+    /// Not until it has caught up and listened for its own keys.
+    Listening,
+    Halted,
 }
 
 /// What a review brought.
@@ -148,8 +55,9 @@ pub(crate) struct Ledger {
     pub(crate) blocks: BTreeMap<Hash, Block>,
     pub(crate) candidates: BTreeMap<CandidateHash, Candidate>,
     pub(crate) unapproved: usize,
-    /// Blocks that the runtime has declared approved.
-    pub(crate) forced: BTreeSet<Hash>,
+    pub(crate) voice: Voice,
+    pub(crate) votable: Votable,
+    pub(crate) stagnation: Stagnation,
     /// The first block that told each story. It outlives a discarded block, whose twin may yet come.
     stories: BTreeMap<(Slot, Randomness), Hash>,
     report_window_blocks: BlockNumber,
@@ -168,23 +76,18 @@ impl Ledger {
     ) {
         let (id, session) = (block.id, &block.context.own_session);
         self.report_window_blocks = block.context.extra_checking.report_window_blocks;
+        self.stagnation.note_backers(block);
+        let times = Timetable {
+            start: block.slot.start(slot_duration).max(now),
+            slot_duration,
+            no_show: slot_duration.saturating_mul(session.info.no_show_slots.max(1)),
+            last_tranche: session.info.n_delay_tranches.saturating_sub(1),
+        };
         let mut inclusions = Vec::new();
         for (position, placed) in block.context.included.iter().enumerate() {
             let (hash, core, group) = (placed.receipt.hash(), placed.core, placed.group);
-            let candidate = self.candidates.entry(hash).or_insert_with(|| Candidate {
-                receipt: placed.receipt.clone(),
-                session: session.clone(),
-                core,
-                group,
-                places: Vec::new(),
-                number: id.number,
-                check: Check::Unwanted,
-                attempts: 0,
-                needed_approvals: session.info.needed_approvals as usize,
-                extra_approvals: 0,
-                approvals: Vec::new(),
-                was_approved: false,
-            });
+            let candidate =
+                self.candidates.entry(hash).or_insert_with(|| Candidate::new(placed, session, id.number));
             if block.story.is_none() {
                 // The block's hash stands in for the story. Its author can choose that, so no sample is trusted.
                 candidate.needed_approvals =
@@ -192,15 +95,8 @@ impl Ledger {
             }
             candidate.places.push((id.hash, position));
             self.changed.insert((id.hash, position));
-            inclusions.push(Inclusion::new(hash, core, group));
+            inclusions.push(Inclusion::new(hash, core, group, times));
         }
-        let times = Timetable {
-            start: block.slot.start(slot_duration),
-            seen: now,
-            slot_duration,
-            no_show: slot_duration.saturating_mul(session.info.no_show_slots.max(1)),
-            last_tranche: session.info.n_delay_tranches.saturating_sub(1),
-        };
         self.unapproved += inclusions.len();
         let block = Block {
             id,
@@ -210,21 +106,22 @@ impl Ledger {
             records_approvals: block.context.extra_checking.records_approvals,
             story: block.story.unwrap_or(id.hash.0),
             session: session.clone(),
-            times,
             unapproved: inclusions.len(),
             cores: block.context.included.iter().map(|placed| placed.core).collect(),
             inclusions,
             us,
+            awaits_tickets: us.is_some(),
             certificates: BTreeSet::new(),
         };
         self.blocks.insert(id.hash, block);
     }
 
     pub(crate) fn remove_block(&mut self, hash: &Hash) -> Option<Block> {
-        self.forced.remove(hash);
+        self.votable.forget(hash);
         let block = self.blocks.remove(hash)?;
         self.unapproved -= block.unapproved;
         for (position, inclusion) in block.inclusions.iter().enumerate() {
+            self.stagnation.places.remove(&(*hash, position));
             if let Some(time) = inclusion.review_at {
                 self.reviews.remove(&(time, (*hash, position)));
             }
@@ -248,16 +145,14 @@ impl Ledger {
         for (_, hash) in self.retired.extract_if(..horizon, |_| true) {
             if self.candidates.get(&hash).is_some_and(|candidate| candidate.places.is_empty()) {
                 self.candidates.remove(&hash);
+                self.stagnation.candidates.remove(&hash);
             }
         }
-    }
-
-    pub(crate) fn is_approved(&self, block: &Hash) -> bool {
-        self.blocks.get(block).is_some_and(|known| known.unapproved == 0 || self.forced.contains(block))
+        self.stagnation.prune(finalized);
     }
 
     pub(crate) fn unapproved_in(&self, block: &Hash) -> Vec<UnapprovedCandidate> {
-        let inclusions = self.blocks.get(block).into_iter().flat_map(|block| &block.inclusions);
+        let Some(block) = self.blocks.get(block) else { return Vec::new() };
         let describe = |inclusion: &Inclusion| {
             let candidate = self.candidates.get(&inclusion.candidate)?;
             Some(UnapprovedCandidate {
@@ -267,11 +162,11 @@ impl Ledger {
                 needed: candidate
                     .needed_approvals
                     .saturating_add(candidate.extra_approvals)
-                    .min(candidate.quorum().non_backers),
+                    .min(candidate.quorum(&block.session, inclusion.group).non_backers),
                 silent: inclusion.silent(),
             })
         };
-        inclusions.filter(|inclusion| !inclusion.approved).filter_map(describe).collect()
+        block.inclusions.iter().filter(|inclusion| !inclusion.approved).filter_map(describe).collect()
     }
 
     /// Counts a verified assignment, and returns the candidates that it makes its validator a checker of.
@@ -319,7 +214,10 @@ impl Ledger {
     }
 
     pub(crate) fn give_tickets(&mut self, hash: Hash, tickets: Vec<Vec<Ticket>>) {
-        let Some(Block { us: Some(us), inclusions, .. }) = self.blocks.get_mut(&hash) else { return };
+        let Some(Block { us: Some(us), inclusions, awaits_tickets, .. }) = self.blocks.get_mut(&hash) else {
+            return;
+        };
+        *awaits_tickets = false;
         for (position, (inclusion, tickets)) in inclusions.iter_mut().zip(tickets).enumerate() {
             tickets.into_iter().for_each(|ticket| inclusion.give_ticket(*us, ticket));
             self.changed.insert((hash, position));
@@ -333,8 +231,8 @@ impl Ledger {
         let mut redrawn = Vec::new();
         for hash in [first, block.id.hash].into_iter().filter(|_| first != block.id.hash) {
             let Some(twin) = self.blocks.get_mut(&hash).filter(|twin| !twin.equivocated) else { continue };
-            twin.equivocated = true;
-            (0..twin.inclusions.len()).for_each(|position| self.reopen((hash, position), now));
+            (twin.equivocated, twin.awaits_tickets) = (true, twin.us.is_some());
+            self.reopen_block(hash, now);
             redrawn.push(hash);
         }
         redrawn
@@ -349,19 +247,39 @@ impl Ledger {
         true
     }
 
+    /// Validators that restart together are all silent for a while, and only an attacker's checkers are heard. So the
+    /// tranches are called anew once we can answer.
+    pub(crate) fn set_voice(&mut self, voice: Voice, now: Timestamp) {
+        if std::mem::replace(&mut self.voice, voice) == Voice::Listening && voice != Voice::Listening {
+            self.blocks
+                .keys()
+                .copied()
+                .collect::<Vec<_>>()
+                .into_iter()
+                .for_each(|it| self.reopen_block(it, now));
+        }
+    }
+
+    pub(crate) fn reopen_block(&mut self, hash: Hash, now: Timestamp) {
+        let inclusions = self.blocks.get(&hash).map_or(0, |block| block.inclusions.len());
+        (0..inclusions).for_each(|position| self.reopen((hash, position), now));
+    }
+
+    /// Takes an approval back, and calls the tranches again from now.
     fn reopen(&mut self, place: Place, now: Timestamp) {
         let Some(block) = self.blocks.get_mut(&place.0) else { return };
         let Some(inclusion) = block.inclusions.get_mut(place.1) else { return };
-        inclusion.reopened = Some(now);
+        inclusion.times.start = inclusion.times.start.max(now);
         if std::mem::take(&mut inclusion.approved) {
             block.unapproved += 1;
             self.unapproved += 1;
+            self.votable.forget_run();
         }
         self.changed.insert(place);
     }
 
     /// Looks at `place` again at `time`, if not sooner.
-    pub(crate) fn review_by(&mut self, place: Place, time: Timestamp) {
+    fn review_by(&mut self, place: Place, time: Timestamp) {
         let Some(inclusion) = self.blocks.get_mut(&place.0).and_then(|it| it.inclusions.get_mut(place.1))
         else {
             return;
@@ -398,17 +316,26 @@ impl Ledger {
         if let Some(planned) = block.inclusions.get_mut(place.1)?.review_at.take() {
             self.reviews.remove(&(planned, place));
         }
-        let inclusion = block.inclusions.get(place.1).filter(|inclusion| !inclusion.approved)?;
-        let candidate = self.candidates.get_mut(&inclusion.candidate)?;
-        let quorum = candidate.quorum();
-        let (result, called) = inclusion.assess(&quorum, &block.times, block.equivocated, now);
-        findings.called.extend(called.into_iter().map(|kind| (place, kind)));
-        let inclusion = block.inclusions.get_mut(place.1)?;
+        let (inclusion, called_before) = (block.inclusions.get_mut(place.1)?, findings.called.len());
+        let mut call =
+            |kind| findings.called.extend((self.voice == Voice::Speaking).then_some((place, kind)));
+        inclusion.unconditional().for_each(&mut call);
+        let candidate = self.candidates.get_mut(&inclusion.candidate).filter(|_| !inclusion.approved)?;
+        let quorum = candidate.quorum(&block.session, inclusion.group);
+        let (mut result, called) = inclusion.assess(&quorum, block.equivocated, now);
+        called.into_iter().for_each(call);
         findings.no_shows += result.no_shows.saturating_sub(inclusion.no_shows);
         inclusion.no_shows = inclusion.no_shows.max(result.no_shows);
-        if result.progress != Progress::Approved {
+        // The count is not complete while we ourselves may be missing from it.
+        let lacks_us = block.awaits_tickets || findings.called.len() > called_before;
+        if result.progress != Progress::Approved || (lacks_us && !quorum.is_certain(inclusion.approvals())) {
+            if self.voice != Voice::Listening {
+                self.stagnation.watch(place, inclusion, candidate, &mut result, now);
+            }
             return result.review_at;
         }
+        self.stagnation.places.remove(&place);
+        self.stagnation.candidates.remove(&inclusion.candidate);
         inclusion.approved = true;
         block.unapproved -= 1;
         self.unapproved -= 1;

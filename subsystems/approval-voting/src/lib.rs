@@ -9,19 +9,27 @@
 //! Two things call for more checkers, even for a candidate that was approved: reports on chain, and a second block
 //! with the same story. The `inclusion` module has both rules.
 //!
+//! A block that is neither approved nor disputed is left behind: see the `stagnation` module.
+//!
+//! The rules are in the `Ledger`, which is given the time and does no I/O. The actor verifies, signs and checks for it.
+//!
 //! Our own announcements and approvals are stored, and sent again after a restart. Those of others come back by
 //! gossip. A node without keys counts and relays them all the same.
 
 mod actor;
+mod block;
+mod candidate;
 mod checking;
 mod duties;
 mod inclusion;
 mod ledger;
 mod metrics;
 mod recording;
+mod stagnation;
 #[cfg(test)]
 mod tests;
 mod tranches;
 mod verification;
+mod votable;
 
 pub use actor::{ApprovalVoting, Buses};

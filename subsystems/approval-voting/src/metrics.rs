@@ -11,6 +11,8 @@ pub(crate) struct Metrics {
     pub(crate) escalations: IntCounterVec,
     pub(crate) unapproved: IntGauge,
     pub(crate) blocks: IntGauge,
+    pub(crate) stagnant: IntGauge,
+    pub(crate) shunned: IntGauge,
 }
 
 impl Metrics {
@@ -45,6 +47,14 @@ impl Metrics {
                 "Candidates that await approval, once for each block",
             ),
             blocks: registry.gauge("baton_approval_blocks", "Unfinalized blocks that approval voting holds"),
+            stagnant: registry.gauge(
+                "baton_approval_stagnant_forks",
+                "Forks that are out of fork choice because a block has stayed unapproved",
+            ),
+            shunned: registry.gauge(
+                "baton_approval_shunned_backers",
+                "Validators that lately backed a candidate which could not be checked",
+            ),
         }
     }
 }

@@ -6,13 +6,16 @@ use baton_primitives::{
 };
 use std::time::Duration;
 
+/// The counted tranches must have been open, and their assignments known, for this many tranches. In that time an
+/// honest checker of one of them is heard.
+const RIPENING_TRANCHES: Tranche = 2;
+
 /// When things are due for a block.
 #[derive(Clone, Copy)]
 pub(crate) struct Timetable {
-    /// The start of the block's slot.
+    /// When tranche 0 opens: at the start of the block's slot, or when honest checkers could first answer its call,
+    /// if that is later. Else an author could hold the block back until the tranches of its friends are due.
     pub(crate) start: Timestamp,
-    /// When this run of the node first saw the block, or last found that it needs more checkers.
-    pub(crate) seen: Timestamp,
     pub(crate) slot_duration: Duration,
     pub(crate) no_show: Duration,
     pub(crate) last_tranche: Tranche,
@@ -41,10 +44,17 @@ pub(crate) struct Quorum {
     pub(crate) backing_threshold: usize,
 }
 
+impl Quorum {
+    /// More than a third include an honest checker. A report gets the checks that it paid for all the same.
+    pub(crate) fn is_certain(&self, approvals: usize) -> bool {
+        3 * approvals > self.validators && self.extra_approvals == 0
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Progress {
     Approved,
-    /// Enough checkers are at work.
+    /// Enough checkers are at work, or others may yet announce themselves.
     Waiting,
     /// More checkers must announce themselves, in this wave of cover.
     Lacking {
@@ -55,11 +65,16 @@ pub(crate) enum Progress {
 pub(crate) struct Assessment {
     pub(crate) progress: Progress,
     pub(crate) no_shows: usize,
+    /// Covering the no-shows would take the whole set, so nobody waits for its tranche.
+    pub(crate) calls_everyone: bool,
     /// When time alone may change the result.
     pub(crate) review_at: Option<Timestamp>,
 }
 
 impl Assessment {
+    pub(crate) const APPROVED: Self =
+        Self { progress: Progress::Approved, no_shows: 0, calls_everyone: false, review_at: None };
+
     /// Whether `time` has come; if not, the result is reviewed then.
     pub(crate) fn has_come(&mut self, time: Timestamp, now: Timestamp) -> bool {
         if time > now {
@@ -122,7 +137,7 @@ impl Checkers {
         times: &Timetable,
         now: Timestamp,
     ) -> Assessment {
-        let mut result = Assessment { progress: Progress::Approved, no_shows: 0, review_at: None };
+        let (mut result, mut latest) = (Assessment::APPROVED, None);
         let mut missing = quorum.needed_approvals.min(quorum.non_backers);
         let (mut wave, mut uncovered, mut taken, mut extra) = (0, 0, 0, quorum.extra_approvals);
         for members in self.members.chunk_by(|a, b| a.tranche == b.tranche) {
@@ -130,9 +145,9 @@ impl Checkers {
             if tranche >= end || missing == 0 || !result.has_come(times.due(tranche, wave), now) {
                 break;
             }
-            let due = times.due(tranche, 0);
+            latest = members.iter().map(|it| it.heard.max(times.due(tranche, wave))).chain(latest).max();
             for checker in members.iter().filter(|checker| !checker.approved) {
-                if result.has_come(checker.heard.max(due) + times.no_show, now) {
+                if result.has_come(checker.heard.max(times.start) + times.no_show, now) {
                     result.no_shows += 1;
                     uncovered += 1;
                 } else {
@@ -151,14 +166,18 @@ impl Checkers {
         }
         if missing > 0 {
             result.progress = Progress::Lacking { wave };
+            result.calls_everyone = wave > 0 && taken + missing + uncovered >= quorum.validators;
+        } else if let (Progress::Approved, Some(latest)) = (result.progress, latest)
+            && !result.has_come(latest + times.offset(RIPENING_TRANCHES), now)
+        {
+            result.progress = Progress::Waiting;
         }
         result
     }
 
     pub(crate) fn assess(&self, quorum: &Quorum, times: &Timetable, now: Timestamp) -> Assessment {
-        // More than a third include an honest checker. A report gets the checks that it paid for all the same.
-        if 3 * self.approvals > quorum.validators && quorum.extra_approvals == 0 {
-            return Assessment { progress: Progress::Approved, no_shows: 0, review_at: None };
+        if quorum.is_certain(self.approvals) {
+            return Assessment::APPROVED;
         }
         let mut result = self.take_tranches(Tranche::MAX, quorum, times, now);
         // In a small set a dead checker may have no cover. Backers and approvers then must include an honest one.
@@ -174,11 +193,8 @@ impl Checkers {
 
     /// The time after which no further approval can be expected.
     pub(crate) fn last_hope(&self, wave: u32, quorum: &Quorum, times: &Timetable) -> Timestamp {
-        let silent = self.members.iter().filter(|it| !it.approved);
-        let silent = silent.map(|it| it.heard.max(times.due(it.tranche, 0)));
-        // After a restart we have yet to hear of the others, however old the block is.
-        let unheard = (self.members.len() < quorum.non_backers)
-            .then(|| times.due(times.last_tranche, wave).max(times.seen + times.offset(times.last_tranche)));
+        let silent = self.members.iter().filter(|it| !it.approved).map(|it| it.heard.max(times.start));
+        let unheard = (self.members.len() < quorum.non_backers).then(|| times.due(times.last_tranche, wave));
         silent.chain(unheard).max().map_or(times.start, |latest| latest + times.no_show)
     }
 }

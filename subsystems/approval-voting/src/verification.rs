@@ -1,6 +1,6 @@
 //! The checks on gossip: cheap ones on the actor's thread, then cryptography in batches.
 
-use crate::ledger::Block;
+use crate::block::Block;
 use baton_messages::{
     PeerFault, Received,
     wire::{ApprovalGossip, AssignmentKind},

@@ -1,5 +1,5 @@
 use crate::{
-    bitfields::Bitfields,
+    bitfields::{Bitfields, Shunned},
     fetch::{Fetch, Outcome, max_chunk_bytes},
     metrics::Metrics,
 };
@@ -9,7 +9,7 @@ use baton_messages::{
     Received, Recipient, RelayBlock, Signal,
     wire::{BitfieldGossip, GetChunk, Gossip, Topic},
 };
-use baton_orchestrator::{Batcher, Detach, Edges, RecentLeaves, Sender, Work};
+use baton_orchestrator::{Detach, Edges, FairBatcher, RecentLeaves, Sender, Work};
 use baton_primitives::{
     Hash, Slot, ValidatorIndex,
     crypto::{
@@ -46,7 +46,8 @@ pub struct AvailabilityDistribution {
     /// Those with an occupied core.
     leaves: RecentLeaves<Leaf>,
     fetching: BTreeSet<(CandidateHash, ValidatorIndex)>,
-    unverified: Batcher<(Received<BitfieldGossip>, Claim)>,
+    shunned: Shunned,
+    unverified: FairBatcher<(Received<BitfieldGossip>, Claim)>,
 }
 
 impl AvailabilityDistribution {
@@ -58,7 +59,8 @@ impl AvailabilityDistribution {
             metrics: Metrics::new(&edges.metrics),
             leaves: RecentLeaves::default(),
             fetching: BTreeSet::new(),
-            unverified: Batcher::new(MAX_UNVERIFIED_BITFIELDS),
+            shunned: Shunned::default(),
+            unverified: FairBatcher::new(MAX_UNVERIFIED_BITFIELDS, |(received, _)| received.peer),
         }
     }
 
@@ -145,7 +147,7 @@ impl AvailabilityDistribution {
             return tracing::debug!("Not signing a bitfield: {refusal}");
         }
         let bitfield =
-            SignedBitfield::sign(bitfields.held.clone(), &bitfields.block.signing_context(), us, &key);
+            SignedBitfield::sign(bitfields.ours(&self.shunned), &bitfields.block.signing_context(), us, &key);
         bitfields.import(&bitfield);
         self.metrics.signed.inc();
         self.buses
@@ -205,8 +207,14 @@ impl Handler<AvailabilityDistributionMessage> for AvailabilityDistribution {
             AvailabilityDistributionMessage::Gossip(gossip) => self.on_gossip(gossip, ctx),
             AvailabilityDistributionMessage::Bitfields { relay_parent, reply } => {
                 reply.send(
-                    self.leaves.get(&relay_parent).map(|leaf| leaf.bitfields.all()).unwrap_or_default(),
+                    self.leaves
+                        .get(&relay_parent)
+                        .map(|leaf| leaf.bitfields.for_block(&self.shunned))
+                        .unwrap_or_default(),
                 );
+            }
+            AvailabilityDistributionMessage::Shun { candidates, backers } => {
+                self.shunned = Shunned { candidates, backers };
             }
             _ => {}
         }

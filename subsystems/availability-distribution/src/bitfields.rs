@@ -3,16 +3,23 @@
 use baton_messages::{PeerFault, RelayBlock};
 use baton_primitives::{
     Bitfield, ValidatorIndex,
-    crypto::sr25519::Claim,
-    parachain::{CandidateHash, SignedBitfield},
+    crypto::sr25519::{Claim, Public},
+    parachain::{CandidateHash, OccupiedCore, SignedBitfield},
 };
 use std::{collections::BTreeMap, sync::Arc};
+
+/// What approval voting has given up on.
+#[derive(Default)]
+pub(crate) struct Shunned {
+    pub(crate) candidates: Vec<CandidateHash>,
+    pub(crate) backers: Vec<Public>,
+}
 
 pub(crate) struct Bitfields {
     pub(crate) block: Arc<RelayBlock>,
     signed: BTreeMap<ValidatorIndex, SignedBitfield>,
     /// The cores for which we hold our chunk.
-    pub(crate) held: Bitfield,
+    held: Bitfield,
 }
 
 impl Bitfields {
@@ -41,8 +48,36 @@ impl Bitfields {
         !self.has(bitfield.validator) && self.signed.insert(bitfield.validator, bitfield.clone()).is_none()
     }
 
-    pub(crate) fn all(&self) -> Vec<SignedBitfield> {
-        self.signed.values().cloned().collect()
+    /// Those for a block of ours. Some may have been signed before their candidate was shunned.
+    pub(crate) fn for_block(&self, shunned: &Shunned) -> Vec<SignedBitfield> {
+        let barred = self.cores_where(|occupied| shunned.candidates.contains(&occupied.candidate_hash));
+        let is_harmless = |bitfield: &&SignedBitfield| !barred.iter().any(|core| bitfield.bits.get(*core));
+        self.signed.values().filter(is_harmless).cloned().collect()
+    }
+
+    /// The bits that we sign.
+    pub(crate) fn ours(&self, shunned: &Shunned) -> Bitfield {
+        let session = &self.block.context.session;
+        let is_suspect = |member: &&ValidatorIndex| {
+            session.info.validators.get(member.get()).is_some_and(|key| shunned.backers.contains(key))
+        };
+        let barred =
+            self.cores_where(|&OccupiedCore { candidate_hash, group_responsible: group, .. }| {
+                let suspects = session.group(group).iter().filter(is_suspect).count();
+                shunned.candidates.contains(&candidate_hash)
+                    || suspects >= session.backing_threshold(group).max(1)
+            });
+        let mut bits = self.held.clone();
+        barred.into_iter().for_each(|core| _ = bits.set(core, false));
+        bits
+    }
+
+    fn cores_where(&self, test: impl Fn(&OccupiedCore) -> bool) -> Vec<usize> {
+        let cores = self.block.context.cores.iter().enumerate();
+        cores
+            .filter(|(_, core)| core.occupied.as_ref().is_some_and(&test))
+            .map(|(position, _)| position)
+            .collect()
     }
 
     /// Notes that we hold our chunk of `candidate`, and returns whether we now hold all.

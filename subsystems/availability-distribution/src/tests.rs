@@ -159,6 +159,22 @@ fn at_the_deadline_it_vouches_only_for_what_it_holds() {
 }
 
 #[test]
+fn a_shunned_candidate_gets_no_bit_of_ours_and_none_in_our_blocks() {
+    Harness::run(async {
+        let (harness, block) = start(true, true);
+        let (relay_parent, early) = (block.id.hash, signed(&block, 1, 1, &[false, true]));
+        let message = BitfieldGossip { relay_parent, bitfield: early };
+        harness.send(Message::Gossip(vec![Received { peer: PeerId::default(), message }]));
+        harness.send(Message::Shun { candidates: vec![CandidateHash([1; 32])], backers: Vec::new() });
+        let seen = play(&harness, |_| chunks().chunk(ChunkIndex(0))).await;
+        assert_eq!((seen.stored.len(), seen.published.len()), (1, 2));
+        let offered =
+            harness.sender().ask(Duration::from_secs(1), |reply| Message::Bitfields { relay_parent, reply });
+        assert_eq!(offered.await.unwrap(), [signed(&block, 0, 0, &[false, false])]);
+    });
+}
+
+#[test]
 fn fetches_without_signing_if_the_block_is_no_leaf_or_signing_is_off() {
     for activated in [false, true] {
         Harness::run(async {

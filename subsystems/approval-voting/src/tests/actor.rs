@@ -12,15 +12,17 @@ use std::{sync::Arc, time::Duration};
 
 pub(super) const SLOT: Duration = Duration::from_millis(1200);
 const MOMENT: Duration = Duration::from_millis(5);
-const STORY: [u8; 32] = [7; 32];
+pub(super) const STORY: [u8; 32] = [7; 32];
 const BACKER: u32 = 0;
+/// Counted assignments must be this old.
+pub(super) const TWO_TRANCHES: Duration = Duration::from_millis(200);
 pub(super) const US: u32 = 9;
 
 fn uri(validator: u32) -> SecretUri {
     format!("0x{validator:064x}").parse().unwrap()
 }
 
-fn pair(validator: u32) -> Pair {
+pub(super) fn pair(validator: u32) -> Pair {
     Pair::from_uri(&uri(validator))
 }
 
@@ -211,6 +213,7 @@ fn a_node_without_keys_counts_and_relays() {
         assert_eq!(node.approved(&[block.id]).await, 0);
         assert!(node.0.sent::<GrandpaMessage>().is_empty());
         node.hear(messages.clone()).await;
+        node.0.advance(TWO_TRANCHES).await;
         assert_eq!(node.approved(&[block.id]).await, 1);
         assert_eq!(node.0.sent::<GrandpaMessage>().len(), 1);
         assert_eq!(node.output(), (messages, vec![]));
@@ -320,6 +323,7 @@ fn a_later_tranche_announces_only_to_cover_a_no_show() {
         node.0.advance(SLOT).await;
         assert_eq!(node.output().0, [assignment(&block, us, kind)]);
         node.check(Validity::Valid).await;
+        node.0.advance(TWO_TRANCHES).await;
         assert_eq!(node.approved(&[block.id]).await, 1);
         assert_eq!(node.metric("polkadot_parachain_approvals_no_shows_total"), 1.0);
     });
@@ -367,6 +371,7 @@ fn a_candidate_on_two_forks_is_executed_and_counted_once() {
                 node.check(Validity::Valid).await;
             }
             node.hear([assignment(&block, 4, AssignmentKind::Modulo), approval(&block, 4, 4)]).await;
+            node.0.advance(TWO_TRANCHES).await;
             assert_eq!(node.approved(&[block.id]).await, 1);
             let candidate = block.context.included[0].receipt.hash();
             let votes = node.0.sender().ask(SLOT, |reply| ApprovalMessage::Votes { candidate, reply });

@@ -1,6 +1,6 @@
 //! Equivocations and reports, which reopen approved candidates.
 
-use super::actor::{Node, SLOT, US, approval, assignment, block, session};
+use super::actor::{Node, SLOT, TWO_TRANCHES, US, approval, assignment, block, session};
 use baton_messages::{DisputeMessage, RelayBlock, Validity, wire::*};
 use baton_orchestrator::Harness;
 use baton_primitives::CoreIndex;
@@ -47,6 +47,7 @@ fn equivocation_needs_checkers_from_a_vrf_over_the_block_hash() {
         node.hear([assignment(&first, 4, SECOND_DRAW), assignment(&first, 6, SECOND_DRAW)]).await;
         assert_eq!(node.approved(&[first.id]).await, 0);
         node.hear([approval(&first, 6, 6)]).await;
+        node.0.advance(SLOT + TWO_TRANCHES).await;
         assert_eq!(node.approved(&[first.id]).await, 1);
     });
 }
@@ -89,6 +90,7 @@ fn report_reopens_the_candidate_on_every_fork() {
         let kind = AssignmentKind::Modulo;
         node.hear([4, 5].into_iter().flat_map(|it| [assignment(&fork, it, kind), approval(&fork, it, it)]))
             .await;
+        node.0.advance(SLOT).await;
         assert_eq!((node.approved(&[first.id]).await, node.approved(&[fork.id]).await), (0, 0));
     });
 }

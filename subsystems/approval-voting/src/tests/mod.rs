@@ -1,3 +1,4 @@
 mod actor;
 mod escalation;
+mod ledger;
 mod tranches;

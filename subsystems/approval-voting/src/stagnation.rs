@@ -1,0 +1,107 @@
+//! The way out when a candidate is neither approved nor disputed.
+//!
+//! Its block leaves fork choice, and comes back if the candidate is approved after all. That alone would not do: on the
+//! other fork the candidate still waits on its core, and would be included again. So we also stop declaring it
+//! available, and it times out. If our own attempt to execute it gave no verdict, its backers' next candidates are
+//! treated likewise for a while.
+
+use crate::{
+    candidate::Candidate,
+    inclusion::Inclusion,
+    ledger::{Ledger, Place},
+    tranches::Assessment,
+};
+use baton_messages::RelayBlock;
+use baton_primitives::{
+    BlockNumber, Hash, Timestamp, ValidatorIndex, crypto::sr25519::Public, parachain::CandidateHash,
+};
+use std::collections::{BTreeMap, BTreeSet};
+
+/// Polkadot's two minutes.
+const PATIENCE_SLOTS: u32 = 20;
+/// Where checkers get more time than usual, several waves of cover must still fit.
+const PATIENCE_NO_SHOWS: u32 = 6;
+/// Backers are shunned for this many times the stall that they caused.
+const SHUNNED_STALLS: u32 = 10;
+/// The backers of a candidate are remembered until this many later blocks are final.
+const BACKERS_KEPT_BLOCKS: BlockNumber = 16;
+
+#[derive(Default)]
+pub(crate) struct Stagnation {
+    pub(crate) places: BTreeSet<Place>,
+    /// Those that have stagnated, and are approved on no fork.
+    pub(crate) candidates: BTreeSet<CandidateHash>,
+    backers: BTreeMap<CandidateHash, (BlockNumber, Vec<ValidatorIndex>)>,
+    /// By key, since sessions reseat them; each until some time.
+    suspects: BTreeMap<Public, Timestamp>,
+}
+
+/// What is kept out of the chain.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Avoided {
+    pub(crate) blocks: Vec<Hash>,
+    pub(crate) candidates: Vec<CandidateHash>,
+    pub(crate) backers: Vec<Public>,
+}
+
+impl Stagnation {
+    pub(crate) fn note_backers(&mut self, block: &RelayBlock) {
+        for (receipt, votes) in &block.context.votes.backing {
+            let backers = votes.iter().map(|(validator, _)| *validator).collect();
+            self.backers.insert(receipt.hash(), (block.id.number, backers));
+        }
+    }
+
+    pub(crate) fn prune(&mut self, finalized: BlockNumber) {
+        self.backers.retain(|_, (number, _)| number.saturating_add(BACKERS_KEPT_BLOCKS) >= finalized);
+    }
+
+    /// Looks at an unapproved inclusion. If it may stagnate later, `result` is reviewed then.
+    pub(crate) fn watch(
+        &mut self,
+        place: Place,
+        inclusion: &Inclusion,
+        candidate: &Candidate,
+        result: &mut Assessment,
+        now: Timestamp,
+    ) {
+        let times = &inclusion.times;
+        let patience =
+            (times.slot_duration * PATIENCE_SLOTS).max(times.no_show.saturating_mul(PATIENCE_NO_SHOWS));
+        let is_known = self.candidates.contains(&inclusion.candidate);
+        if !is_known && !result.has_come(times.start + patience, now) {
+            return;
+        }
+        self.places.insert(place);
+        if !candidate.was_approved
+            && self.candidates.insert(inclusion.candidate)
+            && candidate.defies_checking()
+        {
+            let backers = self.backers.get(&inclusion.candidate).map(|(_, backers)| backers.as_slice());
+            let backers = backers.unwrap_or(candidate.session.group(candidate.group));
+            let keys =
+                backers.iter().filter_map(|backer| candidate.session.info.validators.get(backer.get()));
+            self.suspects.extend(keys.map(|key| (*key, now + patience.saturating_mul(SHUNNED_STALLS))));
+        }
+    }
+}
+
+impl Ledger {
+    pub(crate) fn avoided(&mut self, now: Timestamp) -> Avoided {
+        let Stagnation { places, candidates, suspects, .. } = &mut self.stagnation;
+        suspects.retain(|_, until| now < *until);
+        let is_forced = |block: &Hash| self.votable.forced.contains(block);
+        let blocks: BTreeSet<_> =
+            places.iter().map(|(block, _)| *block).filter(|it| !is_forced(it)).collect();
+        // Descendants leave fork choice anyway.
+        let is_first = |hash: &Hash| self.blocks.get(hash).is_some_and(|it| !blocks.contains(&it.parent));
+        let is_stuck = |hash: &CandidateHash| {
+            self.candidates.get(hash).is_some_and(|it| !it.places.iter().any(|(block, _)| is_forced(block)))
+        };
+        Avoided {
+            blocks: blocks.iter().copied().filter(is_first).collect(),
+            candidates: candidates.iter().copied().filter(is_stuck).collect(),
+            backers: suspects.keys().copied().collect(),
+        }
+    }
+}
