@@ -2,11 +2,11 @@
 
 use crate::{
     Changes, Edges, Health, SignalSender, Wiring,
-    pump::Pump,
+    pump::{self, Pump},
     supervisor::{self, Vitals},
     wiring::{ActiveInterception, Switchboard},
 };
-use actix::{Actor, AsyncContext, Context, Handler};
+use actix::{Actor, Context, Handler};
 use baton_messages::{Bus, Signal};
 use futures::{
     FutureExt,
@@ -89,9 +89,8 @@ impl Launcher {
         let run = move |wiring: &Wiring, vitals| {
             let queue = wiring.queue::<M>();
             let signals = wiring.board.signals.subscribe(queue.waker.clone());
-            let mut ctx = Context::new();
-            ctx.spawn(Pump::new(queue, signals, vitals, wiring.edges()));
-            ctx.into_future(make(wiring)).boxed_local()
+            let pump = Pump::new(queue, signals, vitals, wiring.edges());
+            pump::run(make(wiring), pump).boxed_local()
         };
         Self {
             bus: TypeId::of::<M>(),

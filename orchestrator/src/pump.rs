@@ -6,7 +6,7 @@ use crate::{
     signals::{Overrun, SignalReader},
     supervisor::Vitals,
 };
-use actix::{ActorContext, ActorFuture, Context, Handler};
+use actix::{ActorContext, ActorFuture, AsyncContext, Context, Handler};
 use baton_messages::{Bus, Signal};
 use prometheus::{Histogram, IntCounter};
 use std::{
@@ -24,8 +24,24 @@ const MESSAGES_PER_TURN: u64 = 64;
 /// The most messages that interceptors may hold back for one subsystem.
 const MAX_DELAYED: usize = 4096;
 
+/// Runs an actor, fed from its queue.
+///
+/// Actix polls the pump again, without yielding, whenever a pass has spawned or cancelled a future. So the turn is
+/// counted out here, where tokio polls: otherwise a backlog would keep tokio from ever ringing a timer.
+pub(crate) fn run<M: Bus, A: Subsystem<M>>(actor: A, pump: Pump<M>) -> impl Future<Output = ()> {
+    let left_in_turn = pump.left_in_turn.clone();
+    let mut ctx = Context::new();
+    ctx.spawn(pump);
+    let mut running = Box::pin(ctx.into_future(actor));
+    std::future::poll_fn(move |task| {
+        left_in_turn.set(MESSAGES_PER_TURN);
+        running.as_mut().poll(task)
+    })
+}
+
 pub(crate) struct Pump<M> {
     queue: Arc<Queue<M>>,
+    left_in_turn: Rc<Cell<u64>>,
     signals: SignalReader,
     /// Taken from the queue, and waiting for the signals that came before it.
     held: Option<Box<(Envelope<M>, usize)>>,
@@ -62,6 +78,7 @@ impl<M: Bus> Pump<M> {
         );
         Self {
             queue,
+            left_in_turn: Rc::default(),
             signals,
             held: None,
             delayed: Rc::default(),
@@ -141,8 +158,8 @@ impl<M: Bus, A: Subsystem<M>> ActorFuture<A> for Pump<M> {
         let outcome = loop {
             pump.vitals.beat();
             // `ctx.wait` means that the actor wants no message for now.
-            let pause = handled == MESSAGES_PER_TURN
-                || actix::AsyncContext::waiting(ctx)
+            let pause = handled == pump.left_in_turn.get()
+                || ctx.waiting()
                 || (handled > 0 && pump.scheduler.as_ref().is_some_and(|scheduler| scheduler.should_yield()));
             if pause {
                 task.waker().wake_by_ref();
@@ -158,6 +175,7 @@ impl<M: Bus, A: Subsystem<M>> ActorFuture<A> for Pump<M> {
             }
         };
         if handled > 0 {
+            pump.left_in_turn.update(|left| left - handled);
             pump.handled.inc_by(handled);
             pump.handling_time.observe(pump.clock.uptime().saturating_sub(started).as_secs_f64());
         }

@@ -17,6 +17,7 @@ pub(crate) enum Order {
     Panic,
     Stop,
     Pause(Duration),
+    Detach,
 }
 
 impl actix::Message for Order {
@@ -87,6 +88,7 @@ impl Handler<Order> for Probe {
             Order::Panic => panic!("as ordered"),
             Order::Stop => ctx.stop(),
             Order::Pause(time) => ctx.wait(wrap_future(self.clock.sleep(time))),
+            Order::Detach => drop(ctx.spawn(wrap_future(async {}))),
             _ => {}
         }
     }

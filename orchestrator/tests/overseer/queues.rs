@@ -48,3 +48,18 @@ fn a_message_for_a_subsystem_that_the_node_lacks_is_dropped() {
         assert_eq!(rig.overseer.wiring().sender().send(Relayed), Delivery::Dropped);
     });
 }
+
+/// Timers ring only when tokio has the thread, as another task does.
+#[test]
+fn an_actor_with_a_backlog_gives_its_thread_back_after_each_turn() {
+    Harness::run(async {
+        let rig = Rig::start(Rig::config(), OnFailure::Exit, &Changes::new());
+        rig.advance(SECOND).await;
+        (0..3000).for_each(|_| _ = rig.send(Order::Detach));
+        let log = rig.log.clone();
+        let handled_before_another_task = tokio::task::spawn_local(async move { log.take_orders().len() });
+        assert_eq!(handled_before_another_task.await.unwrap(), 64);
+        rig.advance(SECOND).await;
+        assert_eq!(rig.log.take_orders().len(), 3000 - 64);
+    });
+}
