@@ -10,8 +10,8 @@
 //! ```
 
 pub use baton_simulator::{
-    DiskFault, DiskSnapshot, Fault, FaultKind, Invariant, Links, Network, Outcome, Role, Scenario,
-    ScenarioError, SimDisk, Simulation, Violation,
+    Adversary, DiskFault, DiskSnapshot, Fault, FaultKind, Invariant, Links, Move, Network, Outcome, Role,
+    Scenario, ScenarioError, SimDisk, Simulation, Violation,
 };
 
 use crate::{
@@ -25,12 +25,13 @@ use baton_executor::{InProcess, Limits};
 use baton_network_bridge::Bootnode;
 use baton_orchestrator::{Changes, Overseer, VirtualTime};
 use baton_primitives::{
+    BlockNumber, Extrinsic,
     crypto::{KeyType, Keystore, development_uri, sr25519::Pair},
     pow::{Algorithm, Blake2b},
     state::State,
 };
-use baton_runtime::{Balance, BalanceGenesis, query};
-use baton_simulator::{Blueprint, ChainFacts, Machine};
+use baton_runtime::{AccountId, Balance, BalanceGenesis, Call, query};
+use baton_simulator::{Blueprint, ChainFacts, Errand, Machine};
 use parking_lot::Mutex;
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
@@ -42,6 +43,8 @@ const SETTLE_DEPTH_BLOCKS: u32 = 24;
 
 /// Pays the fees of a fisherman's reports.
 const FISHERMAN_BALANCE: Balance = 1_000_000_000;
+
+const FORCED_CHANGE_DELAY_BLOCKS: BlockNumber = 5;
 
 /// The account key of [`Role::Fisherman`].
 pub fn fisherman_key() -> Pair {
@@ -67,6 +70,13 @@ pub fn simulation_on(scenario: Scenario, code: &RelayCode) -> Result<Simulation,
     }
     if scenario.fisherman_bond.is_some() || scenario.record_approvals {
         return Err(SpecError::new("fisherman_bond and record_approvals need the built-in runtime"));
+    }
+    let is_call = |fault: &Fault| matches!(fault.kind, FaultKind::Retirement | FaultKind::Departure);
+    if scenario.adversary.is_some() || scenario.transfers_per_slot > 0 || scenario.faults.iter().any(is_call)
+    {
+        return Err(SpecError::new(
+            "an adversary, transfers, retirements and departures need the built-in runtime",
+        ));
     }
     let parachains = Parachain::samples(scenario.paras, scenario.pov_bytes);
     let mut spec = code.development(scenario.validators, &parachains, None)?;
@@ -96,7 +106,8 @@ pub fn spec_for(scenario: &Scenario, parachains: &[Parachain]) -> Result<ChainSp
     let mut spec =
         ChainSpec::development(scenario.validators, parachains, Duration::from_millis(scenario.slot_ms));
     adopt_settings(&mut spec, scenario)?;
-    spec.seat_together(scenario.misbehaving.iter().map(|entry| entry.validators.as_slice()))?;
+    let groups = scenario.misbehaving.iter().map(|entry| entry.validators.as_slice());
+    spec.seat_together(groups.chain(scenario.adversary.iter().map(Adversary::backers)))?;
     if let Some(genesis) = spec.built_in_genesis() {
         let configuration = &mut genesis.configuration;
         genesis.epoch_length_slots = scenario.epoch_slots.unwrap_or(genesis.epoch_length_slots);
@@ -207,6 +218,27 @@ impl Blueprint for Nodes {
         };
         let accounts = self.accounts.lock();
         slashed.iter().flatten().filter_map(|account| accounts.get(&account.0).copied()).collect()
+    }
+
+    fn transaction(&self, errand: Errand, state: &mut dyn State) -> Option<Extrinsic> {
+        // The funded accounts follow the validators, and the first validator governs.
+        let (signer, call) = match errand {
+            Errand::Transfer { user } => (
+                self.chain.genesis.babe.authorities.len() + user,
+                Call::Transfer { to: AccountId::development(0), amount: 1 },
+            ),
+            Errand::Chill(validator) => (validator, Call::Chill),
+            Errand::ForceChill(validator) => {
+                (0, Call::ForceChill { account: AccountId::development(validator) })
+            }
+            Errand::ForceChange { last_finalized } => {
+                (0, Call::ForceGrandpaChange { delay: FORCED_CHANGE_DELAY_BLOCKS, last_finalized })
+            }
+            _ => return None,
+        };
+        let signer = Pair::from_uri(&development_uri(signer).parse().ok()?);
+        let nonce = query::account(state, &signer.public().into()).ok()?.nonce;
+        Some(call.sign(&signer, nonce, self.chain.genesis_hash()))
     }
 
     fn slots_without_paras(&self) -> u64 {

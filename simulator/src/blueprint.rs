@@ -4,7 +4,9 @@ use baton_erasure::Coder;
 use baton_executor::Validator;
 use baton_messages::PeerId;
 use baton_orchestrator::{Changes, Config, Edges, Overseer};
-use baton_primitives::{Hash, ParaId, Timestamp, crypto::Keystore, runtime::Runtime, state::State};
+use baton_primitives::{
+    BlockNumber, Extrinsic, Hash, ParaId, Timestamp, crypto::Keystore, runtime::Runtime, state::State,
+};
 use baton_transport_quic::Link;
 use std::{net::SocketAddr, sync::Arc, time::Duration};
 
@@ -48,6 +50,21 @@ pub struct Machine {
     pub bootnodes: Vec<(PeerId, SocketAddr)>,
 }
 
+/// A call that someone makes during a run. Validators go by their development index.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Errand {
+    /// One of the funded accounts that are no validators pays another.
+    Transfer {
+        user: usize,
+    },
+    Chill(usize),
+    ForceChill(usize),
+    ForceChange {
+        last_finalized: BlockNumber,
+    },
+}
+
 pub trait Blueprint: Send + Sync {
     fn chain(&self) -> ChainFacts;
 
@@ -63,5 +80,10 @@ pub trait Blueprint: Send + Sync {
     /// For how many slots from its first block the chain schedules no paras. A run with paras skips them.
     fn slots_without_paras(&self) -> u64 {
         0
+    }
+
+    /// The transaction for an errand, on top of this state; `None` if the chain has no such call.
+    fn transaction(&self, _errand: Errand, _state: &mut dyn State) -> Option<Extrinsic> {
+        None
     }
 }

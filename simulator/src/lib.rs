@@ -7,18 +7,21 @@
 //!
 //! This crate does not know how a node is put together; a [`Blueprint`] tells it. Use it through `baton::sim`.
 
+mod adversary;
 mod blueprint;
 mod edges;
+mod errands;
 mod monitor;
 mod network;
+mod progress;
 mod report;
 mod run;
 mod scenario;
 mod skip;
 
-pub use blueprint::{Blueprint, ChainFacts, Machine, Role};
+pub use blueprint::{Blueprint, ChainFacts, Errand, Machine, Role};
 pub use edges::{DiskFault, DiskSnapshot, SimDisk};
 pub use monitor::{Invariant, Violation};
 pub use network::Network;
 pub use run::{Outcome, Simulation};
-pub use scenario::{Fault, FaultKind, Links, Misbehaving, Scenario, ScenarioError};
+pub use scenario::{Adversary, Fault, FaultKind, Links, Misbehaving, Move, Scenario, ScenarioError};

@@ -2,7 +2,7 @@
 
 use crate::{
     Blueprint, ChainFacts, Invariant, Links, Machine, Role, SimDisk, Violation,
-    edges::{Knobs, SimMachine, Trace, Wires},
+    edges::{Knobs, SimMachine, Trace, Wires, Wiretap},
     monitor::{Monitor, Subject},
 };
 use baton_messages::PeerId;
@@ -13,7 +13,7 @@ use baton_primitives::{
     text,
 };
 use baton_store::{Blocks, Overlay, SigningRecord, StateStore};
-use baton_transport_quic::ProtocolId;
+use baton_transport_quic::{Link, ProtocolId};
 use parking_lot::Mutex;
 use rand::Rng;
 use std::{
@@ -40,6 +40,7 @@ struct Host {
     keystore: Keystore,
     disk: SimDisk,
     knobs: Arc<Mutex<Knobs>>,
+    wiretap: Option<Wiretap>,
     running: Option<Overseer>,
     /// Of the current run of the node, or of the last.
     metrics: Metrics,
@@ -55,7 +56,7 @@ pub struct Network {
     pub(crate) trace: Trace,
     pub(crate) monitor: Monitor,
     pub(crate) chain: ChainFacts,
-    blueprint: Arc<dyn Blueprint>,
+    pub(crate) blueprint: Arc<dyn Blueprint>,
     overseer: Config,
     wires: Wires,
     hosts: RefCell<Vec<Host>>,
@@ -97,6 +98,7 @@ impl Network {
             keystore: validator.map(|index| self.blueprint.keystore(index)).unwrap_or_default(),
             disk: SimDisk::new(self.trace.clone()),
             knobs: Arc::default(),
+            wiretap: None,
             running: None,
             metrics: Metrics::default(),
             exit: None,
@@ -148,7 +150,10 @@ impl Network {
         edges.scheduler = Some(Arc::new(machine));
         host.metrics = edges.metrics.clone();
         let Host { role, node_key_seed, address, .. } = *host;
-        let link = self.wires.plug(node, host.peer, address, host.disk.clone());
+        let mut link = self.wires.plug(node, host.peer, address, host.disk.clone());
+        if let Some(wiretap) = &host.wiretap {
+            link = wiretap.divert(node, link);
+        }
         let machine =
             Machine { role, edges, link, overseer: self.overseer, node_key_seed, address, bootnodes };
         self.blueprint.launch(machine, &self.monitor.taps(node).and(host.changes.clone()))
@@ -194,10 +199,15 @@ impl Network {
     }
 
     pub(crate) fn set_partition(&self, side: &[usize], one_way: bool, blocked: bool) {
+        // The adversary reaches both sides.
+        let is_cut = |node: usize| {
+            let seen = self.monitor.lock();
+            seen.watch.is_none() || seen.subjects[node].honest
+        };
         for (&inside, outside) in
             side.iter().flat_map(|inside| (0..self.nodes()).map(move |outside| (inside, outside)))
         {
-            if !side.contains(&outside) {
+            if !side.contains(&outside) && is_cut(inside) && is_cut(outside) {
                 self.wires.set_blocked(inside, outside, blocked);
                 if !one_way {
                     self.wires.set_blocked(outside, inside, blocked);
@@ -333,6 +343,8 @@ impl Network {
         {
             seen.violate(Invariant::NodeFailed, format!("node {node} had to restart {subsystem}"));
         }
+        let finalized = self.finalized(node).number;
+        seen.check(|watch| watch.check_holdings(node, &host.metrics, finalized));
         // Half the waiting line: a queue that gets this far is on its way to losing messages.
         let (depth, subsystem) = host.knobs.lock().deepest_queue;
         if depth > self.overseer.queue_capacity + self.overseer.max_waiting / 2 {
@@ -404,7 +416,7 @@ impl Network {
         self.hosts.borrow()[node].metrics.value(name, labels)
     }
 
-    fn blocks(&self, node: usize) -> Blocks {
+    pub(crate) fn blocks(&self, node: usize) -> Blocks {
         Blocks::new(&self.disk(node).open())
     }
 
@@ -443,30 +455,37 @@ impl Network {
     pub fn violations(&self) -> Vec<Violation> {
         self.monitor.lock().violations.clone()
     }
+}
 
-    /// Runs until every running honest node has finalized a block that does not exist yet, and each para has a
-    /// candidate in such a block. If that takes more than `most_slots`, it is a violation.
-    pub async fn expect_progress(&self, most_slots: u64) {
-        let tip = (0..self.nodes()).map(|node| self.best(node).number).max().unwrap_or(0);
-        let lagging = || {
-            let honest = |node: &usize| self.monitor.lock().subjects[*node].honest && self.is_running(*node);
-            (0..self.nodes()).filter(honest).find(|node| self.finalized(*node).number <= tip)
-        };
-        let idle = || self.chain.paras.iter().copied().find(|para| self.last_included(*para) <= tip);
-        self.run_until(most_slots, || lagging().is_none() && idle().is_none()).await;
-        let (invariant, detail) = match (lagging(), idle()) {
-            (Some(node), _) => {
-                let (finalized, best) = (self.finalized(node), self.best(node));
-                (
-                    Invariant::FinalityStalled,
-                    format!("node {node} is final at {finalized} with best {best}, not past #{tip}"),
-                )
-            }
-            (None, Some(para)) => {
-                (Invariant::ParaStalled, format!("para {para} has no finalized candidate past #{tip}"))
-            }
-            (None, None) => return,
-        };
-        self.monitor.lock().violate(invariant, format!("after {most_slots} slots, {detail}"));
+/// What the adversary needs.
+impl Network {
+    /// From its next start, the node has these further changes, and its link leads through the wiretap.
+    pub(crate) fn subvert(&self, node: usize, changes: Changes, wiretap: Wiretap) {
+        self.mark_faulty(node);
+        let host = &mut self.hosts.borrow_mut()[node];
+        (host.changes, host.wiretap) = (host.changes.clone().and(changes), Some(wiretap));
+    }
+
+    pub(crate) fn set_node_key(&self, node: usize, seed: [u8; 32]) {
+        let (host, peer) = (&mut self.hosts.borrow_mut()[node], ed25519::Pair::from_seed(&seed).public());
+        (host.node_key_seed, host.peer, self.monitor.lock().subjects[node].peer) = (seed, peer, peer);
+    }
+
+    /// A new link for a host on which no node runs.
+    pub(crate) fn plug_in_alone(&self, node: usize) -> Link {
+        self.wires.unplug(node, true);
+        self.wires.plug(node, self.peer(node), self.address(node), self.disk(node))
+    }
+
+    pub(crate) fn address(&self, node: usize) -> SocketAddr {
+        self.hosts.borrow()[node].address
+    }
+
+    pub(crate) fn keystore(&self, node: usize) -> Keystore {
+        self.hosts.borrow()[node].keystore.clone()
+    }
+
+    pub(crate) fn is_split(&self) -> bool {
+        self.wires.is_any_blocked()
     }
 }

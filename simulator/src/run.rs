@@ -1,13 +1,17 @@
 //! Runs a scenario, or a script, from a seed.
 
 use crate::{
-    Blueprint, DiskFault, Fault, FaultKind, Links, Network, Role, Scenario, Violation, monitor::History,
+    Blueprint, DiskFault, Fault, FaultKind, Links, Network, Role, Scenario, Violation,
+    adversary::Mind,
+    errands::Errands,
+    monitor::{History, Watch},
     report,
 };
 use baton_orchestrator::{Changes, Config, Harness, Placement};
 use baton_primitives::{BlockNumber, Hash};
+use futures::future::{join, select};
 use serde::Serialize;
-use std::{collections::BTreeMap, sync::Arc};
+use std::{collections::BTreeMap, pin::pin, sync::Arc};
 
 /// A network to simulate. One can be run many times, also from several threads.
 #[derive(Clone)]
@@ -79,12 +83,16 @@ impl Simulation {
             }
             network.note("the faults stop".into());
             network.set_links(Links { loss: 0.0, ..self.scenario.links });
-            (0..self.scenario.nodes()).for_each(|node| network.start(node));
-            network.expect_progress(self.scenario.recovery_slots).await;
+            (0..self.scenario.nodes()).for_each(|node| self.restart(node, network));
+            match self.scenario.adversary {
+                Some(_) => network.expect_endurance(self.scenario.recovery_slots).await,
+                None => network.expect_progress(self.scenario.recovery_slots).await,
+            }
         })
     }
 
-    /// Starts the scenario's nodes, with its misbehaviours and links, and hands them to `script` in place of its faults.
+    /// Starts the scenario's nodes, with its misbehaviours, adversary and links, and hands them to `script` in place of
+    /// its faults.
     pub fn script(&self, seed: u64, script: impl AsyncFnOnce(&Network)) -> Outcome {
         Harness::run(async {
             let mut overseer = Config::new(Placement::CurrentThread);
@@ -92,11 +100,17 @@ impl Simulation {
             let network = Network::new(self.blueprint.clone(), overseer, self.scenario.links, seed);
             let idle_slots =
                 if network.chain.paras.is_empty() { 0 } else { self.blueprint.slots_without_paras() };
-            self.populate(&network, idle_slots > 0);
+            let mind = self.populate(&network, idle_slots > 0, seed);
             if idle_slots > 0 {
                 network.skip_slots(idle_slots, self.scenario.validators).await;
             }
-            script(&network).await;
+            let adversary = async {
+                if let Some(mind) = mind {
+                    mind.play().await
+                }
+            };
+            select(pin!(script(&network)), pin!(join(adversary, Errands::run(&network, &self.scenario))))
+                .await;
             (0..network.nodes()).for_each(|node| network.audit(node));
             let (slots, slashed, digest) = (network.slot(), network.slashed(), network.trace.digest());
             let mut seen = network.monitor.lock();
@@ -115,7 +129,7 @@ impl Simulation {
     }
 
     /// With `honest_at_first`, misbehaviour begins at a node's second start.
-    fn populate(&self, network: &Network, honest_at_first: bool) {
+    fn populate<'a>(&'a self, network: &'a Network, honest_at_first: bool, seed: u64) -> Option<Mind<'a>> {
         let mut later = Vec::new();
         let validators = (0..self.scenario.validators).map(Role::Validator);
         let collators = network.chain.paras.iter().copied().map(Role::Collator);
@@ -130,14 +144,28 @@ impl Simulation {
                 changes = changes.and(entry.kind.changes(&network.chain.coder));
             }
             network.add(role, if honest_at_first { own } else { changes.clone() });
-            later.push(changes);
             if !listed.is_empty() {
+                later.extend(honest_at_first.then_some((node, changes)));
                 network.mark_faulty(node);
             }
         }
-        for (node, changes) in later.into_iter().enumerate() {
-            network.start(node);
+        let nodes = 0..network.nodes();
+        let mind = self.scenario.adversary.as_ref().map(|plan| {
+            let keys = (0..self.scenario.validators).map(|node| network.keystore(node)).collect();
+            network.monitor.lock().watch = Some(Watch::new(&self.scenario, &network.chain, keys));
+            Mind::enlist(network, plan, seed)
+        });
+        nodes.for_each(|node| network.start(node));
+        for (node, changes) in later {
             network.set_changes(node, changes);
+        }
+        mind
+    }
+
+    /// Starts a node again, unless it has left for good.
+    fn restart(&self, node: usize, network: &Network) {
+        if self.scenario.struck_by(FaultKind::Departure, network.slot()).all(|gone| gone != node) {
+            network.start(node);
         }
     }
 
@@ -153,14 +181,14 @@ impl Simulation {
         }
         for &node in &fault.nodes {
             match fault.kind {
-                FaultKind::Crash => network.start(node),
+                FaultKind::Crash => self.restart(node, network),
                 FaultKind::FullDisk => {
                     // A node that has met the full disk may not have ended yet.
                     if network.disk(node).is_failing() {
                         network.crash(node);
                     }
                     network.disk(node).clear_faults();
-                    network.start(node);
+                    self.restart(node, network);
                 }
                 FaultKind::ClockSkew => network.set_clock_offset(node, 0),
                 FaultKind::Slow => network.set_slowdown(node, 1),
@@ -188,7 +216,7 @@ fn begin(fault: &Fault, network: &Network) -> Vec<usize> {
     let mut clones = Vec::new();
     for &node in &fault.nodes {
         match fault.kind {
-            FaultKind::Crash => network.crash(node),
+            FaultKind::Crash | FaultKind::Departure => network.crash(node),
             FaultKind::FullDisk => network
                 .disk(node)
                 .plan(network.trace.draw(|rng| rand::Rng::gen_range(rng, 1..20)), DiskFault::Full),

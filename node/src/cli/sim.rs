@@ -22,6 +22,12 @@ pub(super) struct Args {
     /// Draw the network and its faults from each seed
     #[arg(long)]
     random: bool,
+    /// Draw an adversary too: up to f validators and some peers without keys, under one mind
+    #[arg(long, requires = "random", conflicts_with = "scenario")]
+    adversary: bool,
+    /// Write the shortest scenario found that breaks the same invariant as the first run with a violation
+    #[arg(long, value_name = "FILE", conflicts_with = "print_scenario")]
+    shrink: Option<PathBuf>,
     #[arg(long, default_value_t = 0, conflicts_with = "seeds")]
     seed: u64,
     /// Run many seeds on all cores; B is excluded
@@ -63,9 +69,11 @@ impl Args {
         };
         let written = self.scenario.as_ref().map(read).transpose()?;
         let code = self.runtime.read(None)?;
-        let random = |seed| match code {
-            Some(_) => sim::for_wasm(Scenario::random(seed)),
-            None => Scenario::random(seed),
+        let draw = if self.adversary { Scenario::random_with_adversary } else { Scenario::random };
+        let random = |seed| if code.is_some() { sim::for_wasm(draw(seed)) } else { draw(seed) };
+        let simulation = |scenario| match &code {
+            Some(code) => sim::simulation_on(scenario, code),
+            None => sim::simulation(scenario),
         };
         let scenario = |seed| written.clone().unwrap_or_else(|| random(seed));
         if self.print_scenario {
@@ -83,11 +91,7 @@ impl Args {
         let (seeds, results) = (Mutex::new(seeds), Mutex::new(Results::default()));
         let work = || {
             for seed in std::iter::from_fn(|| seeds.lock().next()) {
-                let simulation = match &code {
-                    Some(code) => sim::simulation_on(scenario(seed), code),
-                    None => sim::simulation(scenario(seed)),
-                };
-                let outcome = simulation.map_err(Failure::unusable)?.run(seed);
+                let outcome = simulation(scenario(seed)).map_err(Failure::unusable)?.run(seed);
                 self.record(outcome, &mut results.lock(), &progress);
             }
             Ok(())
@@ -102,8 +106,18 @@ impl Args {
         progress.finish_and_clear();
 
         let Results { runs, failed, featured } = results.into_inner();
-        if let Some((path, outcome)) = self.report.as_ref().zip(featured) {
+        if let Some((path, outcome)) = self.report.as_ref().zip(featured.as_ref()) {
             write_file(path, outcome.report())?;
+        }
+        if let Some((path, sim::Outcome { seed, violations, .. })) = self.shrink.as_ref().zip(featured)
+            && let Some(first) = violations.first()
+        {
+            eprintln!("shrinking the scenario of seed {seed}");
+            let breaks_it = |it: sim::Simulation| {
+                it.run(seed).violations.iter().any(|it| it.invariant == first.invariant)
+            };
+            let shrunk = scenario(seed).shrunk(|simpler| simulation(simpler.clone()).is_ok_and(breaks_it));
+            write_file(path, format!("# With --seed {seed}: {:?}\n{}", first.invariant, shrunk.to_toml()))?;
         }
         let (runs, lines): (Vec<_>, String) = runs.into_values().unzip();
         let text = if count == 1 { lines } else { format!("{count} runs, {failed} with violations\n") };
@@ -114,12 +128,16 @@ impl Args {
         let sim::Outcome { seed, digest, finalized, slots, .. } = outcome;
         if !outcome.violations.is_empty() {
             results.failed += 1;
+            let random = if self.adversary { "--random --adversary" } else { "--random" };
             let source =
-                self.scenario.as_ref().map_or("--random".into(), |path| shell_word(&path.to_string_lossy()));
+                self.scenario.as_ref().map_or(random.into(), |path| shell_word(&path.to_string_lossy()));
             let source = source + &self.runtime.flag();
             progress.suspend(|| {
                 outcome.violations.iter().for_each(|violation| eprintln!("seed {seed}: {violation}"));
                 eprintln!("replay it with: baton sim {source} --seed {seed} --report out.html");
+                if self.shrink.is_none() {
+                    eprintln!("add --shrink out.toml for a short scenario that fails alike");
+                }
             });
         }
         let line = format!(

@@ -299,6 +299,10 @@ impl Wires {
         }
     }
 
+    pub(crate) fn is_any_blocked(&self) -> bool {
+        !self.0.lock().blocked.is_empty()
+    }
+
     pub(crate) fn unblock_all(&self) {
         self.0.lock().blocked.clear();
     }

@@ -4,7 +4,7 @@ use super::{Invariant, Observations};
 use baton_executor::Verdict;
 use baton_primitives::{
     BlockId, Hash,
-    parachain::{CandidateCommitments, CandidateEvent, CandidateReceipt, ValidationParams},
+    parachain::{CandidateCommitments, CandidateEvent, CandidateReceipt, PlacedCandidate, ValidationParams},
     runtime::RuntimeError,
 };
 use baton_store::{Blocks, Disk, Overlay, StateStore};
@@ -41,7 +41,8 @@ impl Observations {
         for event in self.chain.runtime.candidate_events(state)? {
             let CandidateEvent::Included(candidate) = event else { continue };
             let parent_state = &mut states.at(header(&own.parent_hash)?.state_root);
-            self.check_candidate(&candidate.receipt, parent_state, block)?;
+            let flaw = self.flaw_of(&candidate.receipt, parent_state, block)?;
+            self.judge(&candidate, flaw, block);
             self.last_included.insert(candidate.receipt.descriptor.para_id, block.number);
             self.history
                 .candidates
@@ -62,12 +63,40 @@ impl Observations {
         Ok(())
     }
 
-    fn check_candidate(
+    /// Against an adversary an invalid candidate is excused if, and only if, the draw chose no honest checker.
+    fn judge(&mut self, placed: &PlacedCandidate, flaw: Option<String>, block: BlockId) {
+        let (candidate, now) = (placed.receipt.hash(), self.slot());
+        let mut drawn = None;
+        if let Some(watch) = &mut self.watch {
+            watch.offences.finalized_valid.extend(flaw.is_none().then_some(candidate));
+            if flaw.is_none() && watch.checked.contains(&candidate) {
+                return;
+            }
+            drawn = watch.drawn_checker(block.hash, placed, now);
+            if drawn.is_none() {
+                watch.was_unlucky |= flaw.is_some();
+                let event = flaw
+                    .map(|_| format!("{block} includes an invalid candidate that drew no honest checker"));
+                return self.history.events.extend(event.map(|event| (now as f64, event)));
+            }
+        }
+        let (invariant, detail) = match (flaw, drawn) {
+            (Some(flaw), _) => (Invariant::InvalidCandidateFinalized, flaw),
+            (None, Some(checker)) => (
+                Invariant::UncheckedCandidateFinalized,
+                format!("validator {checker} was drawn, and nobody honest checked it"),
+            ),
+            (None, None) => return,
+        };
+        self.violate(invariant, format!("{block} includes {candidate:#}: {detail}"));
+    }
+
+    fn flaw_of(
         &mut self,
         receipt: &CandidateReceipt,
         parent: &mut Overlay,
         block: BlockId,
-    ) -> Result<(), RuntimeError> {
+    ) -> Result<Option<String>, RuntimeError> {
         let (runtime, descriptor, candidate) =
             (self.chain.runtime.clone(), &receipt.descriptor, receipt.hash());
         let session = runtime.session_index_for_child(parent)?;
@@ -81,7 +110,7 @@ impl Observations {
                 "{block} includes {candidate:#}, of which honest validators got {held} of {needed} chunks"
             );
             self.violate(Invariant::UnrecoverableCandidateFinalized, detail);
-            return Ok(());
+            return Ok(None);
         };
         let code =
             runtime.validation_code_by_hash(parent, descriptor.validation_code_hash)?.unwrap_or_default();
@@ -96,13 +125,12 @@ impl Observations {
             _ if data.pov.hash() != descriptor.pov_hash => "its PoV has another hash".to_owned(),
             _ if root != Ok(descriptor.erasure_root) => "its data has another erasure root".to_owned(),
             Verdict::Valid(result) => match CandidateCommitments::from(result).hash() {
-                hash if hash == receipt.commitments_hash => return Ok(()),
+                hash if hash == receipt.commitments_hash => return Ok(None),
                 _ => "its code gives other commitments".to_owned(),
             },
             Verdict::Invalid(reason) => reason.to_string(),
             Verdict::CouldNotCheck(fault) => return Err(RuntimeError::Unavailable(fault.to_string())),
         };
-        self.violate(Invariant::InvalidCandidateFinalized, format!("{block} includes {candidate:#}: {flaw}"));
-        Ok(())
+        Ok(Some(flaw))
     }
 }

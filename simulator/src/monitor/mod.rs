@@ -6,10 +6,16 @@
 mod finality;
 mod history;
 mod taps;
+mod watch;
+mod watch_taps;
 
 pub(crate) use history::{BlockRecord, CandidateRecord, History};
+pub(crate) use watch::{RATE_SLOTS, Watch};
 
-use crate::{Blueprint, ChainFacts, edges::Trace};
+use crate::{
+    Blueprint, ChainFacts,
+    edges::{Sighting, Trace, Wiretap},
+};
 use baton_messages::PeerId;
 use baton_primitives::{
     BlockId, BlockNumber, Hash, ParaId, ValidatorIndex,
@@ -47,6 +53,19 @@ pub enum Invariant {
     FinalityStalled,
     /// After the faults stopped, a para did not advance in time.
     ParaStalled,
+    /// No honest checker executed a finalized candidate, although the draw chose one that was connected. This and
+    /// those that follow are checked in runs with an adversary.
+    UncheckedCandidateFinalized,
+    /// No round's honest precommits, with all faulty voters, make a supermajority for a finalized block.
+    UnjustifiedFinality,
+    /// An honest node imported, stored or passed on something with a wrong signature, proof or state.
+    ForgeryAccepted,
+    /// An offence that an honest node could prove was not slashed.
+    OffenceUnpunished,
+    ChainSlowed,
+    ParaSlowed,
+    /// An honest node holds more than the chain explains.
+    StorageOutOfBounds,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
@@ -87,6 +106,9 @@ pub(crate) struct Observations {
     pub(crate) subjects: Vec<Subject>,
     pub(crate) violations: Vec<Violation>,
     pub(crate) history: History,
+    /// These two are there in a run with an adversary.
+    pub(crate) watch: Option<Watch>,
+    pub(crate) onlooker: Option<Wiretap>,
     /// What honest nodes have finalized, by height.
     finalized: BTreeMap<BlockNumber, Hash>,
     /// For each para, the last finalized block that included one of its candidates.
@@ -110,6 +132,19 @@ impl Observations {
         if earlier.len() < MAX_REPORTS_PER_INVARIANT && earlier.iter().all(|known| known.detail != detail) {
             tracing::error!(?invariant, "{detail}");
             self.violations.push(Violation { invariant, slot: self.now() as u64, detail });
+        }
+    }
+
+    /// Makes one of the checks of a run with an adversary.
+    pub(crate) fn check(&mut self, check: impl FnOnce(&mut Watch) -> Option<(Invariant, String)>) {
+        if let Some((invariant, detail)) = self.watch.as_mut().and_then(check) {
+            self.violate(invariant, detail);
+        }
+    }
+
+    fn show_adversary(&self, sighting: impl FnOnce() -> Sighting) {
+        if let Some(onlooker) = &self.onlooker {
+            onlooker.tell(sighting());
         }
     }
 
@@ -140,6 +175,8 @@ impl Monitor {
             subjects: Vec::new(),
             violations: Vec::new(),
             history: History::default(),
+            watch: None,
+            onlooker: None,
             finalized: BTreeMap::from([(0, chain.genesis)]),
             last_included: BTreeMap::new(),
             slashed: BTreeSet::new(),

@@ -53,8 +53,12 @@ impl Handler<Signal> for Listener {
     fn handle(&mut self, signal: Signal, _: &mut Context<Self>) {
         let mut seen = self.monitor.lock();
         match signal {
-            Signal::ActiveLeaves(update) => seen.note_block(&update.block),
+            Signal::ActiveLeaves(update) => {
+                seen.note_block(&update.block);
+                seen.watch_import(self.node, &update);
+            }
             Signal::BlockFinalized(update) if seen.subjects[self.node].honest => {
+                seen.watch_finality(self.node, &update);
                 // A node that has warped names only the block that it starts from.
                 let finalized = update.newly_final.iter().chain([&update.block]);
                 finalized.for_each(|block| seen.note_finalized(self.node, &self.edges.disk, *block));
@@ -73,6 +77,7 @@ impl Monitor {
             edges: wiring.edges().clone(),
         });
         listener
+            .and(self.further_taps(node))
             .and(self.tap(move |seen, keystore, message| seen.note_outgoing(node, keystore, message)))
             .and(self.tap(move |seen, _, message| seen.note_stored(node, message)))
             .and(self.tap(|seen, _, message| {
@@ -84,7 +89,7 @@ impl Monitor {
             }))
     }
 
-    fn tap<M: Bus>(
+    pub(super) fn tap<M: Bus>(
         &self,
         note: impl Fn(&mut Observations, &Keystore, &M) + Copy + Send + Sync + 'static,
     ) -> Changes {

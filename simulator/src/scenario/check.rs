@@ -2,7 +2,7 @@
 
 use super::{Fault, FaultKind, Links, Scenario};
 use baton_primitives::{authoring::Authoring, parachain::MAX_POV_BYTES, text};
-use std::{fmt, ops::RangeInclusive};
+use std::{collections::BTreeSet, fmt, ops::RangeInclusive};
 use toml::de::{DeTable, DeValue};
 
 const MAX_SLOTS: u64 = 1_000_000;
@@ -113,6 +113,8 @@ impl Scenario {
             let key = if self.grandpa { "authoring" } else { "grandpa" };
             return Err(mistake(key, "approvals need BABE's VRF and hold back GRANDPA, so set paras = 0"));
         }
+        within("transfers_per_slot", self.transfers_per_slot, 0..=10)?;
+        self.check_adversary()?;
         check_links("links", &self.links)?;
         for (position, entry) in self.misbehaving.iter().enumerate() {
             check_nodes(&format!("misbehave.{position}.validators"), &entry.validators, self.validators)?;
@@ -121,6 +123,23 @@ impl Scenario {
             .iter()
             .enumerate()
             .try_for_each(|(position, fault)| self.check_fault(&format!("fault.{position}"), fault))
+    }
+
+    fn check_adversary(&self) -> Checked {
+        let Some(adversary) = &self.adversary else { return Ok(()) };
+        let path = "adversary.validators";
+        within("adversary.strangers", adversary.strangers, 0..=256)?;
+        adversary.validators.iter().try_for_each(|node| within(path, *node, 0..=self.validators - 1))?;
+        if adversary.validators.iter().collect::<BTreeSet<_>>().len() < adversary.validators.len() {
+            return Err(mistake(path, "list each validator once"));
+        }
+        if adversary.validators.len() == self.validators {
+            return Err(mistake(path, "leave at least one validator honest"));
+        }
+        if self.authoring == Authoring::Pow || !self.grandpa {
+            return Err(mistake("adversary", "its invariants are those of GRANDPA over BABE or Aura"));
+        }
+        Ok(())
     }
 
     fn check_fault(&self, path: &str, fault: &Fault) -> Checked {
@@ -143,7 +162,11 @@ impl Scenario {
         within(&path("factor"), fault.factor, 1..=100_000)?;
         match fault.links {
             Some(links) => check_links(&path("links"), &links),
-            None if fault.kind == FaultKind::ClonedKeys => {
+            None if matches!(
+                fault.kind,
+                FaultKind::ClonedKeys | FaultKind::Retirement | FaultKind::Departure
+            ) =>
+            {
                 check_nodes(&path("nodes"), &fault.nodes, self.validators)
             }
             None => check_nodes(&path("nodes"), &fault.nodes, self.nodes()),

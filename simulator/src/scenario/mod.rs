@@ -1,8 +1,12 @@
 //! A network, and the faults that befall it, as written in a TOML file.
 
+mod adversary;
 mod check;
 mod random;
+mod random_adversary;
+mod shrink;
 
+pub use adversary::{Adversary, Move};
 pub use check::ScenarioError;
 
 use baton_erasure::Code;
@@ -35,6 +39,9 @@ pub struct Scenario {
     pub fisherman_bond: Option<u64>,
     /// Whether approvals and their VRFs go on chain.
     pub record_approvals: bool,
+    /// So many users each offer one transfer in every slot.
+    #[serde(skip_serializing_if = "is_zero")]
+    pub transfers_per_slot: usize,
     /// Those left out have the development chain's values.
     pub epoch_slots: Option<u64>,
     pub needed_approvals: Option<u32>,
@@ -42,10 +49,16 @@ pub struct Scenario {
     pub erasure_code: Option<Code>,
     pub queue_capacity: Option<usize>,
     pub links: Links,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub adversary: Option<Adversary>,
     #[serde(rename = "misbehave", skip_serializing_if = "Vec::is_empty")]
     pub misbehaving: Vec<Misbehaving>,
     #[serde(rename = "fault", skip_serializing_if = "Vec::is_empty")]
     pub faults: Vec<Fault>,
+}
+
+fn is_zero(count: &usize) -> bool {
+    *count == 0
 }
 
 impl Default for Scenario {
@@ -63,12 +76,14 @@ impl Default for Scenario {
             duplicate_threshold_percent: 52,
             fisherman_bond: None,
             record_approvals: false,
+            transfers_per_slot: 0,
             epoch_slots: None,
             needed_approvals: None,
             group_size: None,
             erasure_code: None,
             queue_capacity: None,
             links: Links::default(),
+            adversary: None,
             misbehaving: Vec::new(),
             faults: Vec::new(),
         }
@@ -90,6 +105,24 @@ impl Scenario {
 
     pub(crate) fn nodes(&self) -> usize {
         self.validators + self.paras + usize::from(self.fisherman_bond.is_some())
+    }
+
+    /// The nodes that a fault of this kind has struck by `slot`.
+    pub(crate) fn struck_by(&self, kind: FaultKind, slot: u64) -> impl Iterator<Item = usize> {
+        self.faults
+            .iter()
+            .filter(move |fault| fault.kind == kind && fault.from_slot <= slot)
+            .flat_map(|fault| fault.nodes.iter().copied())
+    }
+
+    /// The adversary's, those that misbehave, and those whose keys are cloned.
+    pub(crate) fn faulty_validators(&self) -> impl Iterator<Item = usize> {
+        let lists = self
+            .adversary
+            .iter()
+            .map(|it| &it.validators)
+            .chain(self.misbehaving.iter().map(|it| &it.validators));
+        lists.flatten().copied().chain(self.struck_by(FaultKind::ClonedKeys, u64::MAX))
     }
 
     /// The text of a file that gives this scenario.
@@ -157,6 +190,10 @@ pub enum FaultKind {
     Slow,
     /// A second node runs with each validator's keys.
     ClonedKeys,
+    /// The validators stop standing for election, and keep their nodes running.
+    Retirement,
+    /// The validators lose power for good. Governance ends their candidacy, and then forces a change of voters.
+    Departure,
 }
 
 impl fmt::Display for FaultKind {

@@ -7,7 +7,7 @@ use baton_primitives::{authoring::Authoring, byzantine_threshold};
 use rand::{Rng, SeedableRng, seq::SliceRandom};
 use rand_chacha::ChaCha8Rng;
 
-fn pick<T: Copy>(rng: &mut ChaCha8Rng, choices: &[T]) -> T {
+pub(super) fn pick<T: Copy>(rng: &mut ChaCha8Rng, choices: &[T]) -> T {
     choices[rng.gen_range(0..choices.len())]
 }
 
@@ -96,7 +96,7 @@ impl Scenario {
         scenario
     }
 
-    fn random_fault(&self, rng: &mut ChaCha8Rng, kind: FaultKind) -> Fault {
+    pub(super) fn random_fault(&self, rng: &mut ChaCha8Rng, kind: FaultKind) -> Fault {
         let most = match kind {
             FaultKind::Crash if rng.gen_bool(0.2) => self.nodes(),
             // Data that more than f holders have lost is beyond any protocol.
