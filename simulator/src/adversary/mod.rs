@@ -5,7 +5,8 @@
 //! validators' keys, sees what every node imports and says, and is not cut off by partitions. It has no honest key, and
 //! cannot touch a link between honest nodes.
 //!
-//! Each move is made in [`spells`], which begin at random or on an occasion such as a restart.
+//! Each move is made in [`spells`], which begin at random or on an occasion such as a restart, and last while
+//! they hurt.
 
 mod answers;
 mod blocks;
@@ -73,7 +74,7 @@ impl<'a> Mind<'a> {
         ));
         Self {
             strangers: Strangers::new(&mut stage),
-            spells: Spells::new(plan, seed),
+            spells: Spells::new(&mut stage, seed),
             lookout: Lookout::default(),
             talk: Talk::default(),
             claims: Claims::default(),
@@ -142,7 +143,8 @@ impl<'a> Mind<'a> {
 
     fn tick(&mut self, tick: Tick) {
         let occasions = self.lookout.occasions(&self.stage);
-        self.spells.advance(&self.stage, tick, &occasions);
+        let hurts = self.lookout.sees_harm(&self.stage, tick);
+        self.spells.advance(&self.stage, tick, &occasions, hurts);
         if tick.is_last() {
             let Self { stage, spells, .. } = self;
             puppets::revive(stage);

@@ -62,6 +62,8 @@ pub enum Invariant {
     ForgeryAccepted,
     /// An offence that an honest node could prove was not slashed.
     OffenceUnpunished,
+    /// An honest validator cast no vote, or used none of its slots, while the rates were measured.
+    ValidatorSilenced,
     ChainSlowed,
     ParaSlowed,
     /// An honest node holds more than the chain explains.

@@ -117,8 +117,8 @@ fn moves(rng: &mut ChaCha8Rng, paras: usize) -> Vec<Move> {
     if rng.gen_bool(0.4) {
         families.push(pick(rng, all));
     }
-    let mut moves = vec![families[0][0]];
-    moves.extend(families.concat().into_iter().filter(|_| rng.gen_bool(0.45)));
+    let mut moves = vec![families[0][usize::from(rng.gen_bool(0.3))]];
+    moves.extend(families.concat().into_iter().filter(|_| rng.gen_bool(0.55)));
     moves.extend(all.concat().into_iter().filter(|_| rng.gen_bool(0.03)));
     moves.sort();
     moves.dedup();

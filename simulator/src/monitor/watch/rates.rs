@@ -15,6 +15,15 @@ const CHANCES_PER_CANDIDATE: usize = 3;
 const FEWEST_CHANCES: usize = 5;
 
 impl Watch {
+    /// The honest validators in the newest set of voters.
+    pub(crate) fn honest_voters(&self) -> Vec<usize> {
+        let newest = self.voters.values().next_back().map_or(&[][..], |it| it.set.voters());
+        let votes = |validator: &usize| {
+            newest.iter().any(|(key, _)| self.cast.keys[*validator].grandpa(key).is_some())
+        };
+        (0..self.cast.keys.len()).filter(|it| !self.cast.faulty.contains(it)).filter(votes).collect()
+    }
+
     /// Judges the `slots` of the chain that ends in `finalized`.
     pub(crate) fn check_rates(&self, finalized: Hash, slots: Range<u64>) -> Vec<Finding> {
         let mut chain: Vec<_> =
