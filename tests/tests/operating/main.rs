@@ -1,6 +1,6 @@
 //! The binary as an operator meets it: installing, configuring, watching, and bad days.
 //!
-//! The ignored tests take long or need other programs; `.ci/operating` runs them.
+//! The ignored tests take long or need other programs; `.ci/operating` and `.ci/releases` run them.
 
 mod config;
 mod crashes;
@@ -11,5 +11,6 @@ mod keys;
 mod lifecycle;
 mod monitoring;
 mod package;
+mod releases;
 mod status;
 mod support;

@@ -102,6 +102,8 @@ impl Drop for Owned {
 pub(crate) struct Site {
     dir: TempDir,
     base_port: u16,
+    /// The binary that commands and nodes run from now on.
+    pub(crate) binary: PathBuf,
     /// Keeps other tests, and other runs of them, out of the range.
     _claim: TcpListener,
 }
@@ -117,7 +119,7 @@ impl Site {
             let claim = TcpListener::bind(("127.0.0.1", base + PORTS_PER_SITE - 1)).ok()?;
             (base..base + PORTS_PER_SITE - 1).all(free).then_some((base, claim))
         });
-        Self { dir: TempDir::new().unwrap(), base_port, _claim: claim }
+        Self { dir: TempDir::new().unwrap(), base_port, binary: BATON.into(), _claim: claim }
     }
 
     /// A development chain with a config for each validator.
@@ -156,7 +158,7 @@ impl Site {
     }
 
     pub(crate) fn baton(&self, arguments: &str) -> Command {
-        let mut command = Command::new(BATON);
+        let mut command = Command::new(&self.binary);
         command.current_dir(self.dir.path()).args(arguments.split_whitespace()).stdin(Stdio::null());
         command
     }
