@@ -1,6 +1,7 @@
 //! The overseer, consensus and resources under faults, and the simulator that replays them.
 
 mod accountability;
+mod adversary;
 mod authoring;
 mod checks;
 mod disks;
