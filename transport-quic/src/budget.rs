@@ -12,7 +12,15 @@ pub(crate) struct Budget {
 /// Part of a budget; it is given back when dropped. The default is a share of nothing.
 #[derive(Default)]
 pub(crate) struct Share {
-    _permit: Option<OwnedSemaphorePermit>,
+    permit: Option<OwnedSemaphorePermit>,
+    _companion: Option<OwnedSemaphorePermit>,
+}
+
+impl Share {
+    /// One share that holds both, each of which is of one budget.
+    pub(crate) fn with(self, other: Self) -> Self {
+        Self { permit: self.permit, _companion: other.permit }
+    }
 }
 
 impl Budget {
@@ -26,12 +34,15 @@ impl Budget {
     }
 
     pub(crate) async fn take(&self, amount: usize) -> Share {
-        Share { _permit: self.free.clone().acquire_many_owned(self.capped(amount)).await.ok() }
+        Share {
+            _companion: None,
+            permit: self.free.clone().acquire_many_owned(self.capped(amount)).await.ok(),
+        }
     }
 
     pub(crate) fn try_take(&self, amount: usize) -> Option<Share> {
         let permit = self.free.clone().try_acquire_many_owned(self.capped(amount)).ok()?;
-        Some(Share { _permit: Some(permit) })
+        Some(Share { _companion: None, permit: Some(permit) })
     }
 
     /// Something larger than the whole budget takes all of it, so it passes alone.

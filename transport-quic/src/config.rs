@@ -45,13 +45,14 @@ pub struct Config {
     /// Only peers with the same version are accepted.
     pub version: u32,
     pub protocols: Vec<ProtocolLimits>,
+    /// Authorities may connect beyond it.
     pub max_peers: usize,
     /// A peer that is silent for this long is dead. Keep-alives go out four times as often.
     pub idle_timeout: Duration,
     /// The time allowed for a handshake, and for a message from its first byte to its last.
     pub stall_timeout: Duration,
     /// The size of each of the three pools that all peers share: large messages coming in, responses coming in, and
-    /// backlog going out.
+    /// backlog going out. Half of each is kept for authorities.
     pub pool_bytes: usize,
 }
 

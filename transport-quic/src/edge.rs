@@ -114,6 +114,9 @@ pub trait Transport: Send + Sync {
 
     fn disconnect(&self, peer: PeerId);
 
+    /// Names the peers for which room is kept, connected or not, until the next such list.
+    fn set_authorities(&self, _authorities: &[PeerId]) {}
+
     fn notify(&self, peer: PeerId, protocol: ProtocolId, payload: Bytes) -> Result<(), SendError>;
 
     fn request(

@@ -7,6 +7,7 @@ use crate::{
     frame::{ReadFailure, within},
     hello::{Farewell, Hello, Rank},
     outbound,
+    pool::Pool,
     session::{Commons, Session},
     tls,
 };
@@ -55,8 +56,15 @@ pub fn start(config: Config) -> Result<(Link, SocketAddr), StartError> {
         .map_err(|_| StartError::Tls("the system gives no random numbers".into()))?;
 
     let (events, mut queue) = mpsc::channel(EVENT_QUEUE);
-    let pool = || Budget::new(config.pool_bytes);
-    let commons = Commons { large_inbound: pool(), responses: pool(), backlog: pool(), config, events };
+    let pool = || Arc::new(Pool::new(config.pool_bytes));
+    let commons = Commons {
+        large_inbound: pool(),
+        responses: pool(),
+        backlog: pool(),
+        authorities: Default::default(),
+        config,
+        events,
+    };
     let node = Arc::new(Node {
         local,
         endpoint,
@@ -209,7 +217,7 @@ impl Node {
                     return Farewell::Superseded.close(&session.connection);
                 }
                 Some(existing) => Farewell::Superseded.close(&existing.connection),
-                None if sessions.len() >= self.commons.config.max_peers => {
+                None if sessions.len() >= self.commons.config.max_peers && !session.is_authority() => {
                     return Farewell::Full.close(&session.connection);
                 }
                 None => {}
@@ -270,6 +278,10 @@ impl Transport for Quic {
         if let Some(session) = self.0.session(peer) {
             Farewell::Done.close(&session.connection);
         }
+    }
+
+    fn set_authorities(&self, authorities: &[PeerId]) {
+        *self.0.commons.authorities.write() = authorities.iter().copied().collect();
     }
 
     fn notify(&self, peer: PeerId, protocol: ProtocolId, payload: Bytes) -> Result<(), SendError> {

@@ -80,7 +80,7 @@ async fn respond(session: &Session, writer: &mut Writer, response: Bytes) -> Opt
     let mut _shares = None;
     if response.len() > SMALL_MESSAGE_BYTES {
         let own = session.unsent_responses.try_take(response.len())?;
-        let pooled = session.commons.backlog.try_take(response.len())?;
+        let pooled = session.backlog.try_take(response.len(), session.is_authority())?;
         _shares = Some([own, pooled, session.transfers.take(1).await]);
         writer.prioritize(Priority::Transfer);
     } else {
@@ -111,7 +111,7 @@ async fn admit(
     drop(rate);
     let own = lane.received.take(length.max(MIN_QUEUE_COST_BYTES)).await;
     let pooled = if length > SMALL_MESSAGE_BYTES {
-        session.commons.large_inbound.take(length).await
+        session.large_inbound.take(length, session.is_authority()).await
     } else {
         Share::default()
     };

@@ -14,6 +14,7 @@ mod frame;
 mod hello;
 mod inbound;
 mod outbound;
+mod pool;
 mod rate;
 mod session;
 #[cfg(test)]

@@ -27,7 +27,7 @@ pub(crate) fn notify(session: &Session, protocol: ProtocolId, payload: Bytes) ->
     let cost = payload.len() + ENTRY_BYTES;
     // A peer that keeps up never depends on the pool, which peers that do not read may have emptied.
     let pooled = if lane.unsent.used() + payload.len() > SMALL_MESSAGE_BYTES {
-        session.commons.backlog.try_take(cost).ok_or(SendError::QueueFull)?
+        session.backlog.try_take(cost, session.is_authority()).ok_or(SendError::QueueFull)?
     } else {
         Share::default()
     };
@@ -95,7 +95,10 @@ pub(crate) async fn request(
     // What fits a stream's window is in memory whether we read it or not, and unread it would use up the
     // connection's window. So only larger responses wait for room.
     let _room = if length > STREAM_WINDOW_BYTES as usize {
-        [session.unread_responses.take(length).await, session.commons.responses.take(length).await]
+        [
+            session.unread_responses.take(length).await,
+            session.responses.take(length, session.is_authority()).await,
+        ]
     } else {
         Default::default()
     };

@@ -10,11 +10,13 @@ use crate::{
     hello::{Farewell, Rank},
     inbound,
     outbound::{self, Queued},
+    pool::{Pool, Tap},
     rate::Rate,
 };
+use parking_lot::RwLock;
 use quinn::Connection;
 use std::{
-    collections::BTreeMap,
+    collections::{BTreeMap, BTreeSet},
     sync::{
         Arc,
         atomic::{AtomicU32, Ordering},
@@ -29,9 +31,10 @@ pub(crate) type Delivery = (Event, [Share; 2]);
 pub(crate) struct Commons {
     pub(crate) config: Config,
     pub(crate) events: mpsc::Sender<Delivery>,
-    pub(crate) large_inbound: Budget,
-    pub(crate) responses: Budget,
-    pub(crate) backlog: Budget,
+    pub(crate) large_inbound: Arc<Pool>,
+    pub(crate) responses: Arc<Pool>,
+    pub(crate) backlog: Arc<Pool>,
+    pub(crate) authorities: RwLock<BTreeSet<PeerId>>,
 }
 
 impl Commons {
@@ -63,6 +66,9 @@ pub(crate) struct Session {
     pub(crate) transfers: Budget,
     pub(crate) unsent_responses: Budget,
     pub(crate) unread_responses: Budget,
+    pub(crate) large_inbound: Tap,
+    pub(crate) responses: Tap,
+    pub(crate) backlog: Tap,
     violations: AtomicU32,
 }
 
@@ -97,6 +103,9 @@ impl Session {
             peer,
             connection,
             rank,
+            large_inbound: Tap::new(&commons.large_inbound),
+            responses: Tap::new(&commons.responses),
+            backlog: Tap::new(&commons.backlog),
             commons,
             lanes,
             transfers: Budget::new(CONCURRENT_TRANSFERS),
@@ -105,6 +114,10 @@ impl Session {
             violations: AtomicU32::new(0),
         };
         (Arc::new(session), writers)
+    }
+
+    pub(crate) fn is_authority(&self) -> bool {
+        self.commons.authorities.read().contains(&self.peer)
     }
 
     pub(crate) fn is_open(&self) -> bool {

@@ -77,6 +77,10 @@ impl Directory {
         self.authority_by_peer.get(&peer).copied()
     }
 
+    pub(crate) fn authority_peers(&self) -> Vec<PeerId> {
+        self.authority_by_peer.keys().copied().collect()
+    }
+
     /// The recipient's node, if it is connected.
     pub(crate) fn resolve(&self, recipient: Recipient) -> Option<PeerId> {
         let peer = match recipient {

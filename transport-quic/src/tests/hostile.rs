@@ -179,3 +179,21 @@ async fn a_peer_that_promises_large_responses_and_stalls_holds_up_nobody_else() 
     honest.request().await.1.send(vec![1; MAX_RESPONSE_BYTES].into()).unwrap();
     assert_eq!(response.await.unwrap().len(), MAX_RESPONSE_BYTES);
 }
+
+#[tokio::test]
+async fn a_guest_that_has_filled_the_pool_and_the_last_place_holds_up_no_authority() {
+    let (mut node, raw) =
+        intrude(Config { pool_bytes: 2 * MAX_RESPONSE_BYTES, max_peers: 1, ..config(1) }).await;
+    // Its promise takes all that guests may have. It is being read once a window of it has gone out.
+    let _stalled = node.link.transport.request(id(RAW), FETCH, "give".into(), 2 * PATIENCE);
+    let (mut send, _receive) = raw.accept_bi().await.unwrap();
+    send.write_all(&header(FETCH, MAX_RESPONSE_BYTES)[1..]).await.unwrap();
+    send.write_all(&vec![0; 2 * crate::config::STREAM_WINDOW_BYTES as usize]).await.unwrap();
+
+    let mut honest = Peer::start(config(2));
+    node.link.transport.set_authorities(&[honest.id]);
+    honest.connect(&mut node).await;
+    let response = node.fetch(&honest);
+    honest.request().await.1.send(vec![1; MAX_RESPONSE_BYTES].into()).unwrap();
+    assert_eq!(response.await.unwrap().len(), MAX_RESPONSE_BYTES);
+}

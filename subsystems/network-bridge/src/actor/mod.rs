@@ -159,11 +159,12 @@ impl NetworkBridge {
         }
     }
 
-    /// Brings the grid and the dial targets in line with the authorities and their records.
+    /// Brings the grid, the transport's pools and the dial targets in line with the authorities and their records.
     fn refresh(&mut self) {
         let keystore = &self.edges.keystore;
         self.gossip
             .set_grid(self.directory.refresh(|key| keystore.sr25519(KeyType::DISCOVERY, key).is_some()));
+        self.transport.set_authorities(&self.directory.authority_peers());
         self.dial();
     }
 
