@@ -7,20 +7,23 @@ use crate::{
 };
 use baton_primitives::{
     Block, BlockId, Hash, Header, Slot,
-    babe::Epoch,
+    babe::{Epoch, EquivocationProof},
     crypto::ed25519,
     grandpa::{Justification, SetId},
     runtime::{BlockRequest, RuntimeError},
 };
-use std::sync::Arc;
+use std::{any::Any, sync::Arc};
+
+/// A proof with two larger headers might not fit in a block, so their author could not be slashed.
+pub const MAX_HEADER_BYTES: usize = 1024 * 1024;
 
 /// Why a block is offered for import.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum BlockOrigin {
     Authored,
-    /// A peer has it as a leaf.
+    /// A peer has sent it.
     Announced,
-    /// Something builds or votes on it.
+    /// The sender answers for it, so it is imported however many blocks its author has in the slot.
     Needed,
 }
 
@@ -33,6 +36,7 @@ pub enum ImportError {
     BelowFinality,
     #[error("its slot is too far in the future")]
     FromTheFuture,
+    /// Or its header is oversized. [`ChainMessage::Vouch`] may let it in all the same.
     #[error("its author has too many blocks in that slot")]
     TooManyEquivocations,
     /// The sender's fault.
@@ -81,10 +85,52 @@ pub struct Position {
     pub locator: Vec<BlockId>,
 }
 
+/// A block with verified votes, and their voters.
+#[derive(Clone, Debug)]
+pub struct Voted {
+    pub block: BlockId,
+    pub voters: Vec<ed25519::Public>,
+}
+
+/// The case for a block that is refused with [`ImportError::TooManyEquivocations`].
+#[derive(Debug)]
+pub struct Vouching {
+    /// Its header and those of descendants, oldest first; or, with a trail, the headers that come next.
+    pub headers: Vec<Header>,
+    pub trail: Option<Trail>,
+    pub voted: Option<Voted>,
+}
+
+#[derive(Debug)]
+#[non_exhaustive]
+pub enum Vouched {
+    /// The block can now be imported.
+    Admitted,
+    /// The headers hold, but only later ones could make the case.
+    NotYet(Trail),
+    Refused,
+    /// The sender's fault.
+    Invalid(String),
+}
+
+/// The chain's own notes on the headers so far. The asker keeps them, so no other asker can crowd them out.
+#[derive(Debug)]
+pub struct Trail(Box<dyn Any + Send>);
+
+impl Trail {
+    pub fn new(notes: impl Any + Send) -> Self {
+        Self(Box::new(notes))
+    }
+
+    pub fn open<T: Any>(self) -> Option<T> {
+        self.0.downcast().ok().map(|notes| *notes)
+    }
+}
+
 #[derive(Debug)]
 #[non_exhaustive]
 pub enum ChainMessage {
-    /// Verifies, executes and stores a block. One that is slightly early waits for its slot.
+    /// Verifies, executes and stores a block. One that is slightly early waits for its slot once its seal is verified.
     Import {
         block: Arc<Block>,
         origin: BlockOrigin,
@@ -133,6 +179,14 @@ pub enum ChainMessage {
     /// Keeps these blocks, which have stayed unapproved for too long, and their descendants out of fork choice,
     /// until the next such list. It is kept apart from that of `Exclude`.
     Stagnant(Vec<Hash>),
+    /// Lets a block pass the bound for its slot if it or a descendant is finalized or voted on, or if another author
+    /// has made its fork the best.
+    Vouch {
+        vouching: Box<Vouching>,
+        reply: Reply<Vouched>,
+    },
+    /// Has a peer's proof, whose seals hold, reported on chain if its offender is an authority.
+    Accuse(Box<EquivocationProof>),
 }
 
 bus!(ChainMessage, "chain", Replace: Exclude | Stagnant, Drop: BlocksRequest | JustificationRequest | WarpStepsRequest | TrieNodesRequest);

@@ -1,17 +1,18 @@
 use crate::{
     Ledger,
     announcer::Announcer,
-    equivocations::Equivocations,
+    claims::Claims,
     import::{Imports, Offered},
     metrics::Metrics,
     serve,
+    serving::{Asker, Serving},
     tree::Exclusion,
     warp,
 };
 use actix::{Actor, ActorContext, Context, Handler};
 use baton_messages::{
-    AuthoringBase, ChainMessage, DuplicateMessage, FinalityError, Finalized, PoolMessage, Position, Reply,
-    RuntimeApiMessage, Signal,
+    AuthoringBase, ChainMessage, DuplicateMessage, FinalityError, Finalized, Incoming, PoolMessage, Position,
+    Reply, RuntimeApiMessage, Signal,
 };
 use baton_orchestrator::{Alarm, Detach, Edges, Sender, SignalSender, Work};
 use baton_primitives::{
@@ -20,11 +21,18 @@ use baton_primitives::{
     runtime::Runtime,
 };
 use baton_store::DiskError;
-use std::{sync::Arc, time::Duration};
+use std::{collections::VecDeque, sync::Arc, time::Duration};
 
 /// The most blocks that one GRANDPA round may add, which bounds its work after a long stall.
 const MAX_VOTING_CHAIN: usize = 512;
-const MAX_CONCURRENT_BLOCK_REQUESTS: usize = 16;
+const MAX_JUSTIFIED_UNKNOWN: usize = 32;
+
+/// Reads an answer from the disk and sends it.
+type Response = Box<dyn FnOnce() -> Result<(), DiskError> + Send>;
+
+fn asker_of<R>(incoming: &Incoming<R>) -> Asker {
+    Asker { peer: incoming.peer, is_authority: incoming.authority.is_some() }
+}
 
 /// The buses that this subsystem sends on.
 pub struct Buses {
@@ -43,10 +51,14 @@ pub struct Chain {
     pub(crate) imports: Imports,
     pub(crate) import_alarm: Alarm<Self>,
     pub(crate) announcer: Announcer,
-    pub(crate) equivocations: Equivocations,
+    pub(crate) claims: Claims,
+    /// Blocks that we lack and that a justification has proved final, newest last.
+    pub(crate) justified: VecDeque<BlockId>,
     /// The slot in which this node started. A later block of ours that we did not author is another node's.
     pub(crate) first_slot: Slot,
-    serving: usize,
+    /// The uptime at which this node started.
+    started: Duration,
+    serving: Serving<Response>,
 }
 
 impl Chain {
@@ -59,6 +71,8 @@ impl Chain {
     ) -> Self {
         Self {
             first_slot: Slot::at(edges.clock.now(), ledger.slot_duration()),
+            started: edges.clock.uptime(),
+            claims: ledger.claims(),
             ledger,
             runtime,
             buses,
@@ -66,10 +80,10 @@ impl Chain {
             edges: edges.clone(),
             metrics: Metrics::new(&edges.metrics),
             imports: Imports::default(),
-            import_alarm: Alarm::new(&edges.clock, Self::import_early_blocks),
+            import_alarm: Alarm::new(&edges.clock, Self::import_next),
             announcer: Announcer::default(),
-            equivocations: Equivocations::default(),
-            serving: 0,
+            justified: VecDeque::new(),
+            serving: Serving::new(),
         }
     }
 
@@ -141,14 +155,16 @@ impl Chain {
         Ok(())
     }
 
-    pub(crate) fn signal_finality(&self, finalized: Finalized) {
+    pub(crate) fn signal_finality(&mut self, finalized: Finalized) {
+        self.claims.finalize(self.ledger.tree.root().lineage.slot);
         tracing::debug!(block = %finalized.block, "Finalized");
         self.metrics.show(self.ledger.status());
         self.signals.broadcast(Signal::BlockFinalized(Arc::new(finalized)));
     }
 
     pub(crate) fn settle(&mut self, ctx: &mut Context<Self>) {
-        while let Some(settled) = self.ledger.settle_next().transpose() {
+        while let Some(settled) = self.ledger.settle_next(self.started, self.edges.clock.uptime()).transpose()
+        {
             match settled {
                 Ok(finalized) => self.signal_finality(finalized),
                 Err(error) => return self.fail(&error, ctx),
@@ -163,36 +179,64 @@ impl Chain {
         ctx: &mut Context<Self>,
     ) {
         match self.awaits_finality(justification.target) {
-            Ok(true) => {}
+            // It is checked even so, since a block that is proved final may pass the bound for its slot.
+            Ok(true) | Err(FinalityError::UnknownBlock) => {}
             settled => return reply.send(settled.map(drop)),
         }
         let (set, voters) = (self.ledger.voters.id, self.ledger.voters.clone());
+        let signers = voters.clone();
         let verify = move || justification.into_exact(voters.id, &voters.set).map(Box::new);
         ctx.detach(self.edges.compute.run(Work::Signatures, verify), move |chain, verified, ctx| {
             match verified {
-                Ok(Ok(justification)) => reply.send(chain.finalize(set, &justification, ctx)),
+                // A forced change may have given the id to other voters meanwhile.
+                Ok(Ok(_)) if chain.ledger.voters.id == set && chain.ledger.voters.set != signers.set => {
+                    reply.send(Err(FinalityError::OutOfOrder))
+                }
+                Ok(Ok(justification)) => {
+                    let finalized = chain.finalize(set, &justification, ctx);
+                    if finalized == Err(FinalityError::UnknownBlock) {
+                        chain.note_justified(justification.target);
+                    }
+                    reply.send(finalized);
+                }
+                Ok(Err(_)) if chain.ledger.is_office_contested() => {
+                    reply.send(Err(FinalityError::OutOfOrder))
+                }
                 Ok(Err(error)) => reply.send(Err(FinalityError::Invalid(error.to_string()))),
                 Err(_) => {}
             }
         });
     }
 
-    /// Answers a peer from the disk, off this thread. Beyond a few at once, requests are refused.
+    fn note_justified(&mut self, block: BlockId) {
+        self.justified.retain(|it| *it != block);
+        if self.justified.len() == MAX_JUSTIFIED_UNKNOWN {
+            self.justified.pop_front();
+        }
+        self.justified.push_back(block);
+    }
+
+    /// Answers a peer from the disk, off this thread and in its turn. Dropping the job refuses the request.
     fn serve(
         &mut self,
+        asker: Asker,
         ctx: &mut Context<Self>,
         respond: impl FnOnce() -> Result<(), DiskError> + Send + 'static,
     ) {
-        if self.serving >= MAX_CONCURRENT_BLOCK_REQUESTS {
-            return;
+        self.serving.push(asker, Box::new(respond));
+        self.serve_next(ctx);
+    }
+
+    fn serve_next(&mut self, ctx: &mut Context<Self>) {
+        while let Some((asker, respond)) = self.serving.start() {
+            ctx.detach(self.edges.compute.run(Work::Disk, respond), move |chain, served, ctx| {
+                chain.serving.finish(asker);
+                if let Ok(Err(error)) = served {
+                    tracing::warn!("Cannot serve a peer: {error}");
+                }
+                chain.serve_next(ctx);
+            });
         }
-        self.serving += 1;
-        ctx.detach(self.edges.compute.run(Work::Disk, respond), |chain, served, _| {
-            chain.serving -= 1;
-            if let Ok(Err(error)) = served {
-                tracing::warn!("Cannot serve a peer: {error}");
-            }
-        });
     }
 
     fn dispatch(&mut self, message: ChainMessage, ctx: &mut Context<Self>) -> Result<(), DiskError> {
@@ -215,6 +259,10 @@ impl Chain {
                     self.ledger.config.finality_delay,
                 ));
             }
+            // Our voter may have counted these votes for other voters with the same id.
+            ChainMessage::Finalize { justification, .. } if self.ledger.is_office_contested() => {
+                self.import_justification(justification, Reply::channel().0, ctx)
+            }
             ChainMessage::Finalize { set, justification } => {
                 if let Err(error) = self.finalize(set, &justification, ctx) {
                     tracing::warn!(block = %justification.target, "Cannot finalize what the voters decided: {error}");
@@ -232,23 +280,23 @@ impl Chain {
             ChainMessage::Position(reply) => {
                 reply.send(Position { status: self.ledger.status(), locator: self.ledger.locator() })
             }
-            ChainMessage::BlocksRequest(incoming) => {
+            ChainMessage::BlocksRequest(incoming) if self.serving.has_room_for(asker_of(&incoming)) => {
                 let (hashes, blocks) =
                     (self.ledger.blocks_to_serve(&incoming.request)?, self.ledger.blocks.clone());
-                self.serve(ctx, move || {
+                self.serve(asker_of(&incoming), ctx, move || {
                     serve::read_blocks(&blocks, &hashes).map(|response| incoming.respond(&response))
                 });
             }
             ChainMessage::WarpStepsRequest(incoming) => {
                 let (sets, blocks) =
                     (incoming.request.first..=self.ledger.voters.id, self.ledger.blocks.clone());
-                self.serve(ctx, move || {
+                self.serve(asker_of(&incoming), ctx, move || {
                     warp::read_steps(&blocks, sets).map(|steps| incoming.respond(&steps))
                 });
             }
             ChainMessage::TrieNodesRequest(incoming) => {
                 let states = self.ledger.states.clone();
-                self.serve(ctx, move || {
+                self.serve(asker_of(&incoming), ctx, move || {
                     let nodes = warp::read_trie_nodes(&states, &incoming.request.0);
                     incoming.respond(&nodes);
                     Ok(())
@@ -256,9 +304,13 @@ impl Chain {
             }
             ChainMessage::Warp { target, reply } => self.warp(*target, reply, ctx),
             ChainMessage::JustificationRequest(incoming) => {
-                let justification = serve::last_justification(&self.ledger.blocks, incoming.request.set)?;
-                incoming.respond(&justification);
+                let blocks = self.ledger.blocks.clone();
+                self.serve(asker_of(&incoming), ctx, move || {
+                    serve::last_justification(&blocks, incoming.request.set).map(|it| incoming.respond(&it))
+                });
             }
+            ChainMessage::Vouch { vouching, reply } => self.vouch(*vouching, reply, ctx),
+            ChainMessage::Accuse(proof) => self.accuse(proof),
             _ => {}
         }
         Ok(())

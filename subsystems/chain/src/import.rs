@@ -1,20 +1,19 @@
 //! The import queue: one block at a time is verified, executed and stored.
 
-use crate::{Chain, lineage::Lineage};
+use crate::{Chain, admission::Sealed, early::Early, lineage::Lineage};
 use actix::Context;
-use baton_messages::{BlockOrigin, DuplicateMessage, ImportError, PoolMessage, Reply};
+use baton_messages::{BlockOrigin, ImportError, Reply};
 use baton_orchestrator::{Detach, Work};
 use baton_primitives::{
-    Block, Hash, Header, Slot,
-    crypto::{KeyType, sr25519::Public},
-    runtime::{BlockRequest, MAX_BLOCK_BYTES, Offence, RuntimeError},
+    Block, Hash, Slot,
+    runtime::{BlockRequest, MAX_BLOCK_BYTES, RuntimeError},
+    trie::Layout,
 };
 use baton_store::{Duty, StateChanges};
 use parity_scale_codec::Encode;
 use std::{collections::VecDeque, sync::Arc, time::Duration};
 
 const MAX_QUEUED: usize = 64;
-const MAX_EARLY: usize = 16;
 /// A block may wait this many slots for its time.
 const MAX_SLOTS_EARLY: u64 = 8;
 const MAX_BUILT: usize = 2;
@@ -30,7 +29,7 @@ pub(crate) struct Offered {
 #[derive(Default)]
 pub(crate) struct Imports {
     queue: VecDeque<Offered>,
-    early: Vec<(Slot, Offered)>,
+    early: Early<(Offered, Verified)>,
     executing: bool,
     /// The state changes of blocks that we built, by their hash without a seal.
     built: VecDeque<(Hash, StateChanges)>,
@@ -38,6 +37,7 @@ pub(crate) struct Imports {
 
 /// A block with a valid seal and claim.
 struct Verified {
+    sealed: Sealed,
     lineage: Lineage,
     unsealed: Block,
 }
@@ -53,118 +53,119 @@ fn import_error(error: RuntimeError) -> ImportError {
     }
 }
 
+/// Anyone can put another body under a sealed header. Only the runtime knows which layout it uses.
+fn has_its_own_body(Block { header, extrinsics }: &Block) -> bool {
+    [Layout::V1, Layout::V0]
+        .into_iter()
+        .any(|it| Block::extrinsics_root(extrinsics, it) == header.extrinsics_root)
+}
+
 impl Chain {
+    fn current_slot(&self) -> Slot {
+        Slot::at(self.edges.clock.now(), self.ledger.slot_duration())
+    }
+
+    fn time_until(&self, slot: Slot) -> Duration {
+        slot.start(self.ledger.slot_duration()).since(self.edges.clock.now())
+    }
+
     pub(crate) fn offer(&mut self, offered: Offered, ctx: &mut Context<Self>) {
         let slot = match self.ledger.gate.slot(&offered.block.header) {
             Ok(slot) => slot,
             Err(error) => return offered.reply.send(Err(invalid(error))),
         };
-        let (now, slot_duration) = (self.edges.clock.now(), self.ledger.slot_duration());
-        let wait = slot.start(slot_duration).since(now);
         if offered.origin == BlockOrigin::Authored {
             self.imports.queue.push_front(offered);
-        } else if !wait.is_zero() {
-            if slot.0 > Slot::at(now, slot_duration).0 + MAX_SLOTS_EARLY
-                || self.imports.early.len() >= MAX_EARLY
-            {
-                return offered.reply.send(Err(ImportError::FromTheFuture));
-            }
-            self.imports.early.push((slot, Offered { early_by: wait, ..offered }));
-            self.import_alarm.ring_within(wait, ctx);
+        } else if slot.0 > self.current_slot().0 + MAX_SLOTS_EARLY {
+            offered.reply.send(Err(ImportError::FromTheFuture));
         } else if self.imports.queue.len() < MAX_QUEUED {
-            self.imports.queue.push_back(offered);
+            self.imports.queue.push_back(Offered { early_by: self.time_until(slot), ..offered });
         } else {
             offered.reply.send(Err(ImportError::Unavailable("the import queue is full".into())));
         }
         self.import_next(ctx);
     }
 
-    pub(crate) fn import_early_blocks(&mut self, ctx: &mut Context<Self>) {
-        let (now, slot_duration) = (self.edges.clock.now(), self.ledger.slot_duration());
-        self.imports.early.sort_by_key(|(slot, _)| *slot);
-        let due = self.imports.early.partition_point(|(slot, _)| slot.start(slot_duration) <= now);
-        self.imports.queue.extend(self.imports.early.drain(..due).map(|(_, offered)| offered));
-        if let Some((slot, _)) = self.imports.early.first() {
-            self.import_alarm.ring_within(slot.start(slot_duration).since(now), ctx);
-        }
-        self.import_next(ctx);
-    }
-
-    fn import_next(&mut self, ctx: &mut Context<Self>) {
+    pub(crate) fn import_next(&mut self, ctx: &mut Context<Self>) {
         if self.signals.is_congested() {
             return self.import_alarm.ring_within(self.ledger.slot_duration() / 10, ctx);
         }
-        while !self.imports.executing
-            && let Some(offered) = self.imports.queue.pop_front()
-        {
+        while !self.imports.executing {
+            let (offered, verified) = match self.imports.early.take_due(self.current_slot()) {
+                Some((offered, verified)) => (offered, Some(verified)),
+                None => match self.imports.queue.pop_front() {
+                    Some(offered) => (offered, None),
+                    None => break,
+                },
+            };
             if self.ledger.tree.get(&offered.block.header.hash()).is_some() {
                 offered.reply.send(Ok(()));
                 continue;
             }
-            match self.verify(&offered) {
+            match verified.map_or_else(|| self.verify(&offered), Ok) {
+                Ok(verified)
+                    if offered.origin != BlockOrigin::Authored
+                        && verified.lineage.slot > self.current_slot() =>
+                {
+                    self.park(offered, verified)
+                }
                 Ok(verified) => self.execute(offered, verified, ctx),
                 Err(error) => offered.reply.send(Err(error)),
             }
+        }
+        // After an execution this is called again anyway.
+        if let Some(slot) = self.imports.early.next_slot().filter(|_| !self.imports.executing) {
+            self.import_alarm.ring_within(self.time_until(slot), ctx);
+        }
+    }
+
+    fn park(&mut self, offered: Offered, verified: Verified) {
+        if !has_its_own_body(&offered.block) {
+            return offered.reply.send(Err(invalid("its body is not the one that its header names")));
+        }
+        if let Some((displaced, _)) = self.imports.early.park(verified.sealed.claim, (offered, verified)) {
+            displaced.reply.send(Err(ImportError::FromTheFuture));
         }
     }
 
     fn verify(&mut self, offered: &Offered) -> Result<Verified, ImportError> {
         let Block { header, extrinsics } = &*offered.block;
-        if header.number <= self.ledger.tree.root().id.number {
-            return Err(ImportError::BelowFinality);
-        }
-        let parent = self.ledger.tree.get(&header.parent_hash).ok_or(ImportError::UnknownParent)?;
-        if header.number != parent.id.number + 1 {
-            return Err(invalid("its number does not follow its parent's"));
-        }
+        let is_final = header.number <= self.ledger.tree.root().id.number;
+        let stored = self.ledger.tree.get(&header.parent_hash).map(|node| (node.id, &node.lineage));
+        // With a slow clock, the parent waits for its slot too.
+        let parent = stored.or_else(|| {
+            let (_, early) =
+                self.imports.early.blocks().find(|(_, it)| it.sealed.id.hash == header.parent_hash)?;
+            Some((early.sealed.id, &early.lineage))
+        });
+        let Some(parent) = parent.filter(|_| !is_final) else {
+            self.witness_stray(header, self.ledger.gate.slot(header).map_err(invalid)?);
+            return Err(if is_final { ImportError::BelowFinality } else { ImportError::UnknownParent });
+        };
         if extrinsics.iter().map(Encode::encoded_size).sum::<usize>() > MAX_BLOCK_BYTES {
             return Err(invalid("its body is too large"));
         }
-        let (lineage, author) = self.ledger.gate.admit(&parent.lineage, header).map_err(invalid)?;
+        let (sealed, lineage) = self.ledger.gate.check_child(parent, header).map_err(invalid)?;
         let (unsealed, _) =
             header.split_seal(self.ledger.gate.engine()).ok_or_else(|| invalid("it has no seal"))?;
-        if let Some(author) = author {
-            self.note_author(offered, &unsealed, lineage.slot, author)?;
+        let is_foreign = offered.origin != BlockOrigin::Authored && lineage.slot > self.first_slot;
+        if let Some(author) = sealed.claim.author.filter(|author| is_foreign && self.is_our_key(author)) {
+            self.edges.record.observe(author.0, Duty::Block { slot: lineage.slot }, unsealed.hash().as_ref());
         }
-        Ok(Verified { lineage, unsealed: Block { header: unsealed, extrinsics: extrinsics.clone() } })
-    }
-
-    /// Looks for an author with two blocks in the slot, and for another node with our key.
-    fn note_author(
-        &mut self,
-        offered: &Offered,
-        unsealed: &Header,
-        slot: Slot,
-        author: Public,
-    ) -> Result<(), ImportError> {
-        if offered.origin == BlockOrigin::Announced && self.equivocations.is_exhausted(slot, author) {
-            return Err(ImportError::TooManyEquivocations);
-        }
-        let ours = self.edges.keystore.sr25519(KeyType::BABE, &author).is_some();
-        if ours && offered.origin != BlockOrigin::Authored && slot > self.first_slot {
-            self.edges.record.observe(author.0, Duty::Block { slot }, unsealed.hash().as_ref());
-        }
-        if let Some(proof) =
-            self.equivocations.note(&offered.block.header, slot, author).filter(|_| !ours).map(Box::new)
-        {
-            tracing::warn!(%author, %slot, "An author sealed two blocks for one slot");
-            self.metrics.equivocations.inc();
-            self.buses.duplicates.send(DuplicateMessage::Found(proof.clone()));
-            self.buses
-                .pool
-                .send(PoolMessage::ReportOffence { offence: Offence::Babe(proof), at: unsealed.parent_hash });
-        }
-        Ok(())
+        self.ration(header, &sealed, offered.origin != BlockOrigin::Announced)?;
+        Ok(Verified { sealed, lineage, unsealed: Block { header: unsealed, extrinsics: extrinsics.clone() } })
     }
 
     fn execute(&mut self, offered: Offered, verified: Verified, ctx: &mut Context<Self>) {
-        let Verified { lineage, unsealed } = verified;
+        let Verified { lineage, unsealed, .. } = verified;
         let built = self.imports.built.iter().position(|(hash, _)| *hash == unsealed.header.hash());
         let built = built.filter(|_| offered.origin == BlockOrigin::Authored);
         if let Some((_, changes)) = built.and_then(|position| self.imports.built.remove(position)) {
             return offered.reply.send(self.store(&offered.block, lineage, changes, ctx));
         }
-        let Some(parent) = self.ledger.tree.get(&unsealed.header.parent_hash) else { return };
+        let Some(parent) = self.ledger.tree.get(&unsealed.header.parent_hash) else {
+            return offered.reply.send(Err(ImportError::UnknownParent));
+        };
         let (runtime, mut state) = (self.runtime.clone(), self.ledger.states.at(parent.header.state_root));
         let started = self.edges.clock.uptime();
         let executed = self.edges.compute.run(Work::Block, move || {
@@ -215,10 +216,11 @@ impl Chain {
         if self.ledger.tree.get(&block.header.parent_hash).is_none() {
             return Err(ImportError::BelowFinality);
         }
-        let reverted = self.ledger.insert(block, lineage, changes).map_err(|error| {
-            self.fail(&error, ctx);
-            ImportError::Unavailable(error.to_string())
-        })?;
+        let reverted =
+            self.ledger.insert(block, lineage, changes, self.edges.clock.uptime()).map_err(|error| {
+                self.fail(&error, ctx);
+                ImportError::Unavailable(error.to_string())
+            })?;
         tracing::debug!(block = %block.header.id(), "Imported");
         self.note_reverted(reverted);
         self.announce(block.header.hash(), ctx);

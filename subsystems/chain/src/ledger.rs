@@ -3,7 +3,9 @@
 use crate::{
     Config, Genesis,
     lineage::Lineage,
+    office::{DISPLACED, Displaced},
     rules::Gate,
+    settling::Burial,
     tree::{Exclusion, Node, Pruned, Tree},
 };
 use baton_messages::{Finalized, Voters, wire::ChainStatus};
@@ -25,7 +27,7 @@ const FORMAT: Table<(), u32> = Table::new("format");
 /// For each block in the tree, its lineage and whether it is reverted.
 const TREE: Table<Hash, (Lineage<Hash>, bool)> = Table::new("chain/tree");
 const EPOCHS: Table<Hash, Epoch> = Table::new("chain/epoch");
-const VOTERS: Table<(), Voters> = Table::new("chain/voters");
+pub(crate) const VOTERS: Table<(), Voters> = Table::new("chain/voters");
 /// The height of the oldest finalized block that still has its state.
 const OLDEST_STATE: Table<(), BlockNumber> = Table::new("chain/oldest-state");
 
@@ -55,6 +57,7 @@ pub enum OpenError {
 pub struct Ledger {
     pub(crate) tree: Tree,
     pub(crate) voters: Arc<Voters>,
+    pub(crate) displaced: Option<Displaced>,
     pub(crate) gate: Gate,
     pub(crate) blocks: Blocks,
     pub(crate) states: StateStore,
@@ -82,7 +85,8 @@ impl Ledger {
         let voters = Arc::new(VOTERS.get(&*disk.db, &())?.ok_or_else(|| missing("the voter set"))?);
         let tree = load_tree(disk, &blocks)?;
         let gate = Gate { rules: config.rules.clone(), genesis: Arc::new(genesis.babe.clone()) };
-        Ok(Self { tree, voters, gate, blocks, states, disk: disk.clone(), config })
+        let displaced = DISPLACED.get(&*disk.db, &())?;
+        Ok(Self { tree, voters, displaced, gate, blocks, states, disk: disk.clone(), config })
     }
 
     /// Shares its cache with block import.
@@ -104,9 +108,11 @@ impl Ledger {
         block: &Block,
         lineage: Lineage,
         changes: StateChanges,
+        now: Duration,
     ) -> Result<Vec<Hash>, DiskError> {
         let mut batch = Batch::default();
-        let node = Node::new(block.header.clone(), lineage, false);
+        let mut node = Node::new(block.header.clone(), lineage, false);
+        node.imported_at = now;
         let hash = node.id.hash;
         let parent_epochs = self.tree.get(&block.header.parent_hash).map(|parent| &parent.lineage.epochs);
         if parent_epochs != Some(&node.lineage.epochs) {
@@ -117,7 +123,6 @@ impl Ledger {
         self.blocks.put(&mut batch, block)?;
         put_node(&mut batch, &node);
         self.tree.insert(node);
-        self.apply_forced_change(&hash, &mut batch)?;
         let reverts = block.header.consensus_logs(parachain::ENGINE).filter_map(|log| match log {
             parachain::ConsensusLog::Revert(number) => {
                 self.tree.ancestry(&hash).find(|node| node.id.number == number)
@@ -125,7 +130,7 @@ impl Ledger {
             parachain::ConsensusLog::ForceApprove(_) => None,
         });
         let reverts: Vec<_> = reverts.map(|node| node.id.hash).collect();
-        let reverted = self.mark_reverted(&reverts, &mut batch);
+        let reverted = self.mark_reverted(&reverts, &mut batch)?;
         let mut writer = self.states.writer();
         writer.add(&hash, changes);
         writer.write(batch)?;
@@ -135,7 +140,7 @@ impl Ledger {
     /// Returns the blocks that this takes out of fork choice, descendants included.
     pub(crate) fn revert(&mut self, blocks: &[Hash]) -> Result<Vec<Hash>, DiskError> {
         let mut batch = Batch::default();
-        let reverted = self.mark_reverted(blocks, &mut batch);
+        let reverted = self.mark_reverted(blocks, &mut batch)?;
         self.disk.db.write(batch)?;
         Ok(reverted)
     }
@@ -143,11 +148,11 @@ impl Ledger {
     pub(crate) fn exclude(&mut self, reason: Exclusion, blocks: Vec<Hash>) -> Result<(), DiskError> {
         let mut batch = Batch::default();
         self.tree.exclude(reason, blocks);
-        self.blocks.set_best(&mut batch, self.tree.best().id);
+        self.follow_best(&mut batch)?;
         self.disk.db.write(batch)
     }
 
-    fn mark_reverted(&mut self, blocks: &[Hash], batch: &mut Batch) -> Vec<Hash> {
+    fn mark_reverted(&mut self, blocks: &[Hash], batch: &mut Batch) -> Result<Vec<Hash>, DiskError> {
         let mut lost = Vec::new();
         for block in blocks {
             let viable: Vec<_> =
@@ -157,36 +162,8 @@ impl Ledger {
                 self.tree.get(block).into_iter().for_each(|node| put_node(batch, node));
             }
         }
-        self.blocks.set_best(batch, self.tree.best().id);
-        lost
-    }
-
-    fn apply_forced_change(&mut self, block: &Hash, batch: &mut Batch) -> Result<(), DiskError> {
-        let Some(change) = self.tree.get(block).and_then(|node| node.enacts(self.voters.id)) else {
-            return Ok(());
-        };
-        let Some(from) = change.forced_from else { return Ok(()) };
-        let number = from.min(change.at);
-        let base = match self.tree.ancestry(block).find(|node| node.id.number == number) {
-            Some(node) => node.id,
-            None => BlockId {
-                hash: self.blocks.final_hash(number)?.ok_or_else(|| missing("a finalized block"))?,
-                number,
-            },
-        };
-        self.set_voters(Voters { id: change.id, set: change.voters.clone(), base }, batch);
-        Ok(())
-    }
-
-    fn set_voters(&mut self, voters: Voters, batch: &mut Batch) {
-        tracing::info!(set = %voters.id, voters = voters.set.voters().len(), base = %voters.base, "A new voter set takes office");
-        VOTERS.put(batch, &(), &voters);
-        self.voters = Arc::new(voters);
-    }
-
-    /// Whether `block`, which is in the tree, lies beyond a change that the set in office must finalize first.
-    pub(crate) fn is_past_pending_change(&self, block: &Hash) -> bool {
-        self.tree.ancestry(block).skip(1).any(|node| node.enacts(self.voters.id).is_some())
+        self.follow_best(batch)?;
+        Ok(lost)
     }
 
     /// Finalizes a block of the tree with a justification that holds under the set in office.
@@ -196,24 +173,37 @@ impl Ledger {
         self.make_final(justification.target, batch)
     }
 
-    /// On a chain without GRANDPA, finalizes the next block of the best chain if it lies deep enough.
-    pub(crate) fn settle_next(&mut self) -> Result<Option<Finalized>, DiskError> {
-        let chain = self.tree.best_chain();
-        let due =
-            self.config.settle_depth.filter(|depth| chain.len() > *depth as usize + 1).map(|_| chain[1]);
+    /// On a chain without GRANDPA, finalizes the next block of the best chain if it is buried well enough.
+    /// `started` and `now` are uptimes.
+    pub(crate) fn settle_next(
+        &mut self,
+        started: Duration,
+        now: Duration,
+    ) -> Result<Option<Finalized>, DiskError> {
+        let next = self.tree.best_chain().get(1).and_then(|block| self.tree.get(&block.hash));
+        let Some((depth, next)) = self.config.settle_depth.zip(next) else { return Ok(None) };
+        let (root, best, weight) = (self.tree.root(), self.tree.best(), next.lineage.weight);
+        let held = now.saturating_sub(next.imported_at.max(started));
+        let burial = Burial {
+            blocks_on_top: best.id.number - next.id.number,
+            slots_held: held.div_duration_f64(self.slot_duration()) as u32,
+            work: next.lineage.work.map(|_| (weight - root.lineage.weight, best.lineage.weight - weight)),
+        };
+        let due = burial.settles(depth).then_some(next.id);
         due.map(|block| self.make_final(block, Batch::default())).transpose()
     }
 
     fn make_final(&mut self, block: BlockId, mut batch: Batch) -> Result<Finalized, DiskError> {
         let before = self.tree.root().id;
         let pruned = self.tree.finalize(block);
+        self.confirm_voters(&mut batch);
         if let Some(change) = self.tree.root().enacts(self.voters.id) {
             self.set_voters(Voters { id: change.id, set: change.voters.clone(), base: block }, &mut batch);
         }
         let newly_final: Vec<_> =
             pruned.ancestors.iter().skip(1).map(|node| node.id).chain([block]).collect();
         self.blocks.set_final(&mut batch, &newly_final);
-        self.blocks.set_best(&mut batch, self.tree.best().id);
+        self.follow_best(&mut batch)?;
         self.forget(&pruned, &mut batch);
 
         let mut writer = self.states.writer();
@@ -266,6 +256,7 @@ impl Ledger {
             EPOCHS.put(&mut batch, &Hash::of_encoded(epoch), epoch);
         }
         put_node(&mut batch, self.tree.root());
+        self.confirm_voters(&mut batch);
         self.set_voters(Voters { base: block, ..voters }, &mut batch);
         self.blocks.set_final(&mut batch, &[block]);
         self.blocks.set_best(&mut batch, block);
@@ -331,5 +322,6 @@ fn load_tree(disk: &Disk, blocks: &Blocks) -> Result<Tree, DiskError> {
     let mut nodes = nodes.into_iter();
     let mut tree = Tree::new(nodes.next().ok_or_else(|| missing("the finalized block"))?);
     nodes.for_each(|node| tree.insert(node));
+    blocks.best()?.inspect(|best| tree.prefer(&best.hash));
     Ok(tree)
 }

@@ -4,20 +4,25 @@
 //! heaviest above the last finalized one, leaving out forks that are reverted, duplicated or stagnant.
 //!
 //! Epochs and changes of the GRANDPA set are tracked per fork: each block carries what its ancestors announced.
-//! A scheduled change takes effect when its block is finalized, and a forced one when its block is imported.
+//! A scheduled change takes effect when its block is finalized, and a forced one while its block is on the best chain.
 //!
 //! Apart from warp sync on a new node, this subsystem alone writes blocks and state, and it is the source of the overseer's signals.
 
 mod actor;
+mod admission;
 mod announcer;
-mod equivocations;
+mod claims;
+mod early;
 mod genesis;
 mod import;
 mod ledger;
 mod lineage;
 mod metrics;
+mod office;
 mod rules;
 mod serve;
+mod serving;
+mod settling;
 mod tree;
 mod warp;
 

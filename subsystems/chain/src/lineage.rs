@@ -40,6 +40,8 @@ pub(crate) struct Lineage<E = Arc<Epoch>> {
 /// A header's digests contradict its place in the chain.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub(crate) enum LineageError {
+    #[error("it does not follow its parent")]
+    NotAChild,
     #[error("it does not have exactly one well-formed pre-runtime digest of this chain's kind")]
     PreDigest,
     #[error(transparent)]

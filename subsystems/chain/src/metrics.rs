@@ -10,6 +10,7 @@ pub(crate) struct Metrics {
     pub(crate) clock_behind: Gauge,
     pub(crate) reverted: IntCounter,
     pub(crate) equivocations: IntCounter,
+    pub(crate) barred: IntCounter,
 }
 
 impl Metrics {
@@ -31,6 +32,10 @@ impl Metrics {
                 .counter("baton_reverted_blocks_total", "Blocks taken out of fork choice by lost disputes"),
             equivocations: registry
                 .counter("baton_babe_equivocations_total", "Slots in which an author sealed two blocks"),
+            barred: registry.counter(
+                "baton_barred_blocks_total",
+                "Validly sealed blocks that were refused for want of room in their slot",
+            ),
         }
     }
 

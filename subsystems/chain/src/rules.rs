@@ -66,6 +66,14 @@ impl Gate {
         Some(parent.work.unwrap_or(pow::Target { after: Timestamp(0), difficulty: initial_difficulty }))
     }
 
+    /// Who a header that has been verified is by; `None` if it is mined.
+    pub(crate) fn author(&self, parent: &Lineage, header: &Header) -> Option<Public> {
+        let claim = SlotClaim::of(header).filter(|claim| claim.engine == self.engine())?;
+        let authorities = &self.epoch(parent, claim.slot).authorities;
+        let turn = aura::author_index(claim.slot, authorities.len());
+        authorities.get(claim.authority_index.map(|index| index as usize).or(turn)?).map(|(key, _)| *key)
+    }
+
     /// Verifies a header. Returns its lineage, and its author unless it is mined.
     pub(crate) fn admit(
         &self,

@@ -11,6 +11,9 @@ use baton_primitives::{
 use baton_store::{Blocks, DiskError};
 use parity_scale_codec::Encode;
 
+/// The transport refuses a response of over 16 MiB, and with it the small blocks before a huge one.
+const MAX_BATCH_BYTES: usize = 15 * 1024 * 1024;
+
 impl Ledger {
     /// The best block, its ancestors at doubling distances, and the finalized block.
     pub(crate) fn locator(&self) -> Vec<BlockId> {
@@ -56,6 +59,9 @@ pub(crate) fn read_blocks(blocks: &Blocks, hashes: &[Hash]) -> Result<Vec<Justif
         let Some(block) = blocks.block(hash)?.filter(|_| bytes < BLOCKS_RESPONSE_TARGET_BYTES) else { break };
         let entry = JustifiedBlock { block, justification: blocks.justification(hash)? };
         bytes += entry.encoded_size();
+        if bytes > MAX_BATCH_BYTES && !response.is_empty() {
+            break;
+        }
         response.push(entry);
     }
     Ok(response)

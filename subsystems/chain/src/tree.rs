@@ -5,6 +5,7 @@ use baton_primitives::{BlockId, BlockNumber, Hash, Header, grandpa::SetId};
 use std::{
     cmp::Reverse,
     collections::{BTreeMap, BTreeSet},
+    time::Duration,
 };
 
 #[derive(Clone, Debug)]
@@ -17,11 +18,24 @@ pub(crate) struct Node {
     /// Neither it nor an unfinalized ancestor is reverted or kept out.
     pub(crate) viable: bool,
     pub(crate) children: Vec<Hash>,
+    /// The uptime of its import; zero if it was loaded.
+    pub(crate) imported_at: Duration,
+    /// Its place in the order of import.
+    arrival: u64,
 }
 
 impl Node {
     pub(crate) fn new(header: Header, lineage: Lineage, reverted: bool) -> Self {
-        Self { id: header.id(), header, lineage, reverted, viable: true, children: Vec::new() }
+        Self {
+            id: header.id(),
+            header,
+            lineage,
+            reverted,
+            viable: true,
+            children: Vec::new(),
+            imported_at: Duration::ZERO,
+            arrival: 0,
+        }
     }
 
     /// The change that this block enacts, unless set `current` has already overtaken it.
@@ -29,9 +43,14 @@ impl Node {
         self.lineage.change.as_deref().filter(|change| change.at == self.id.number && change.id > current)
     }
 
-    /// Heaviest, then longest. The hash breaks ties, so that all nodes choose alike.
-    fn rank(&self) -> (u128, BlockNumber, Reverse<Hash>) {
-        (self.lineage.weight, self.id.number, Reverse(self.id.hash))
+    fn forces(&self) -> Option<(&SetChange, BlockNumber)> {
+        let change = self.lineage.change.as_deref().filter(|change| change.at == self.id.number)?;
+        Some((change, change.forced_from?))
+    }
+
+    /// Heaviest, then longest, then first seen, as in Polkadot. An author could grind a hash that broke ties.
+    fn rank(&self) -> (u128, BlockNumber, Reverse<u64>) {
+        (self.lineage.weight, self.id.number, Reverse(self.arrival))
     }
 }
 
@@ -56,12 +75,17 @@ pub(crate) struct Tree {
     best_chain: Vec<BlockId>,
     /// Blocks that are out of fork choice for now, whether or not we have them yet.
     excluded: BTreeMap<Exclusion, BTreeSet<Hash>>,
+    /// The blocks above the root that enact a forced change.
+    forcing: Vec<BlockId>,
+    arrivals: u64,
 }
 
 impl Tree {
     pub(crate) fn new(root: Node) -> Self {
         Self {
             excluded: BTreeMap::new(),
+            forcing: Vec::new(),
+            arrivals: 0,
             best_chain: vec![root.id],
             nodes: BTreeMap::from([(root.id.hash, root)]),
         }
@@ -109,11 +133,32 @@ impl Tree {
         let Some(parent) = self.nodes.get_mut(&node.header.parent_hash) else { return };
         parent.children.push(node.id.hash);
         node.viable = parent.viable && !self.is_kept_out(&node);
+        self.arrivals += 1;
+        node.arrival = self.arrivals;
+        self.forcing.extend(node.forces().map(|_| node.id));
         let (hash, better) = (node.id.hash, node.viable && node.rank() > self.best().rank());
         self.nodes.insert(hash, node);
         if better {
             self.make_best(&hash);
         }
+    }
+
+    /// Lets `block` win its ties, as it did before a restart.
+    pub(crate) fn prefer(&mut self, block: &Hash) {
+        if let Some(node) = self.nodes.get_mut(block) {
+            node.arrival = 0;
+            self.choose_again(self.root().id);
+        }
+    }
+
+    pub(crate) fn has_forced_change(&self) -> bool {
+        !self.forcing.is_empty()
+    }
+
+    /// The last forced change that the best chain enacts above the root, and the height that its set starts from.
+    pub(crate) fn best_forced_change(&self) -> Option<(&SetChange, BlockNumber)> {
+        let on_best = self.forcing.iter().filter(|block| self.best_chain_position(**block).is_some());
+        self.get(&on_best.max_by_key(|block| block.number)?.hash)?.forces()
     }
 
     /// Returns whether that changed anything. Finalized blocks cannot be reverted.
@@ -151,6 +196,7 @@ impl Tree {
             }
             pruned.ancestors.push(parent);
         }
+        self.forcing.retain(|it| *it != block && self.nodes.contains_key(&it.hash));
         match self.best_chain.iter().position(|id| *id == block) {
             Some(position) => drop(self.best_chain.drain(..position)),
             None => self.choose_again(block),

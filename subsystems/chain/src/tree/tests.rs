@@ -121,3 +121,17 @@ fn the_end_of_one_kind_of_exclusion_leaves_the_other_in_force() {
     tree.exclude(Exclusion::Stagnant, Vec::new());
     assert_eq!(tree.best().id, chain[2]);
 }
+
+#[test]
+fn a_tie_goes_to_the_block_seen_first_whatever_the_hashes() {
+    let (mut tree, root) = tree();
+    let rivals: Vec<_> = (0..20).map(|_| grow(&mut tree, root, "p")[0]).collect();
+    assert!(
+        rivals.iter().any(|it| it.hash < rivals[0].hash) && rivals.iter().any(|it| it.hash > rivals[0].hash)
+    );
+    assert_eq!(tree.best().id, rivals[0]);
+    tree.revert(&rivals[0].hash);
+    assert_eq!(tree.best().id, rivals[1]);
+    tree.prefer(&rivals[7].hash);
+    assert_eq!(tree.best().id, rivals[7]);
+}
