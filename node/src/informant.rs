@@ -3,11 +3,14 @@
 use actix::{Actor, Context, Handler};
 use baton_messages::{Bus, Overflow, RelayBlock, Reply, Signal, Voters};
 use baton_orchestrator::{Alarm, Edges};
-use baton_primitives::{BlockId, Slot};
+use baton_primitives::{BlockId, BlockNumber, Slot};
 use std::{collections::VecDeque, sync::Arc, time::Duration};
 
 /// Long enough to connect, and to hear a round of votes from another node that has our keys.
 const LISTENING_SLOTS: u32 = 3;
+/// An old block at a new height makes the node listen for this part of a slot longer. Other versions of a block
+/// earn nothing, so listening ends.
+const EXTENSION_SHARE: u32 = 4;
 const REPORT_PERIOD: Duration = Duration::from_secs(30);
 const TIMED_BLOCKS: usize = 15;
 
@@ -44,6 +47,8 @@ pub(crate) struct Informant {
     /// The uptime at which signing may begin; `None` once it has.
     listening_until: Option<Duration>,
     listening_alarm: Alarm<Self>,
+    /// That of the highest block so far.
+    height: BlockNumber,
     report_alarm: Alarm<Self>,
     newest: Option<(Arc<RelayBlock>, Arc<Voters>)>,
     /// For recent blocks, the uptime of their import and how far into their slots that was.
@@ -59,6 +64,7 @@ impl Informant {
             first_slot: Slot::at(edges.clock.now(), slot_duration),
             listening_until: Some(edges.clock.uptime() + slot_duration * LISTENING_SLOTS),
             listening_alarm: Alarm::new(&edges.clock, Self::end_listening),
+            height: 0,
             report_alarm: Alarm::new(&edges.clock, Self::report),
             newest: None,
             arrivals: VecDeque::new(),
@@ -76,6 +82,16 @@ impl Informant {
         match self.listening_until {
             Some(until) => self.listening_alarm.ring_within(until - now, ctx),
             None => self.edges.record.set_listening(false),
+        }
+    }
+
+    /// While old blocks are still coming in, the node cannot hear what is being signed now.
+    fn listen_longer(&mut self, block: &RelayBlock) {
+        let gained = block.id.number.saturating_sub(self.height);
+        self.height += gained;
+        if let Some(until) = self.listening_until.as_mut().filter(|_| block.slot < self.first_slot) {
+            let latest = self.edges.clock.uptime() + self.slot_duration * LISTENING_SLOTS;
+            *until = latest.min(*until + self.slot_duration / EXTENSION_SHARE * gained);
         }
     }
 
@@ -131,12 +147,7 @@ impl Handler<Signal> for Informant {
             Signal::ActiveLeaves(update) => {
                 self.newest = Some((update.block.clone(), update.voters.clone()));
                 self.time_arrival(update.block.slot);
-                // While old blocks are still coming in, the node cannot hear what is being signed now.
-                if let Some(until) =
-                    self.listening_until.as_mut().filter(|_| update.block.slot < self.first_slot)
-                {
-                    *until = self.edges.clock.uptime() + self.slot_duration * LISTENING_SLOTS;
-                }
+                self.listen_longer(&update.block);
             }
             Signal::BlockFinalized(update) => self.finalized = update.block,
             _ => {}

@@ -1,30 +1,35 @@
 use crate::{
-    download::{Fetcher, Justified},
-    peers::{FAR_AHEAD_BLOCKS, Peers},
+    backlog::Backlog,
+    download::{Batch, Fetcher, Justified},
+    planner::{Download, Planner},
+    turns::Outcome,
     warp::{Turn, Warp},
+    wishes::Wisher,
 };
 use actix::{Actor, Context, Handler};
 use baton_messages::{
-    AccountabilityMessage, Audience, AuthorMessage, BlockOrigin, ChainMessage, ImportError, NetworkMessage,
-    PeerId, Received, Recipient, Signal, SyncMessage,
+    AccountabilityMessage, Audience, AuthorMessage, ChainMessage, NetworkMessage, PeerId, Received,
+    Recipient, Signal, SyncMessage,
     wire::{ChainStatus, MAX_NOTICE_PAYLOAD_BYTES, Notice},
 };
 use baton_orchestrator::{Alarm, Detach, Edges, Sender};
 use baton_primitives::{
-    Block, BlockId, Hash,
+    Block, BlockId,
     grandpa::{Justification, SetId},
 };
 use baton_store::Blocks;
 use parity_scale_codec::Encode;
 use prometheus::IntGauge;
-use std::{collections::BTreeMap, sync::Arc, time::Duration};
+use rand_chacha::ChaCha20Rng;
+use std::{sync::Arc, time::Duration};
 
 /// At one a tick, enough for a block that waits as long for its slot as the chain allows.
 const MAX_EARLY_JUSTIFICATIONS: usize = 20;
-const MAX_PUSHED_BLOCKS: usize = 16;
-const MAX_PUSHED_BLOCKS_PER_PEER: usize = 4;
 /// A status that has not changed is sent again after this many ticks, in case it was lost.
 const TICKS_PER_REPEAT: u32 = 4;
+/// The bridge is asked who the authorities are after this many ticks, and at each tick soon after a peer connects.
+const TICKS_PER_ROLL_CALL: u32 = 8;
+const PLANS_PER_SLOT_FOR_GUESTS: u32 = 60;
 
 /// A shorter chain is synced block by block even when warping is asked for.
 const MIN_WARP_BLOCKS: u32 = 32;
@@ -53,22 +58,22 @@ pub struct Buses {
 pub struct ChainSync {
     fetcher: Fetcher,
     mode: Mode,
-    blocks: Blocks,
     edges: Edges,
-    peers: Peers,
-    ours: ChainStatus,
+    rng: ChaCha20Rng,
+    planner: Planner,
+    backlog: Backlog,
     ticks_since_status: u32,
-    /// Blocks that their authors sent us, while they are being imported.
-    pushed: BTreeMap<Hash, PeerId>,
-    justifying: bool,
+    ticks_since_connection: u32,
+    is_calling_roll: bool,
     /// Justifications that came before their blocks, newest first. If our imports trail the network, as they do
     /// with a slow clock, every justification does.
     early: Vec<(PeerId, SetId, Justification)>,
     /// Our finalized block when a peer was last seen ahead of it. Our own voter gets one tick to close the gap.
     lagging_at: Option<BlockId>,
-    /// The uptime until which we count as catching up.
-    catching_up_until: Option<Duration>,
+    /// What the author was last told.
+    is_catching_up: bool,
     tick: Alarm<Self>,
+    deadline: Alarm<Self>,
     target: IntGauge,
     major_syncing: IntGauge,
 }
@@ -76,20 +81,22 @@ pub struct ChainSync {
 impl ChainSync {
     pub fn new(slot_duration: Duration, buses: Buses, edges: &Edges) -> Self {
         let height = edges.metrics.gauges("substrate_block_height", "Block height", &["status"]);
+        let blocks = Blocks::new(&edges.disk);
         Self {
-            fetcher: Fetcher { buses, slot_duration, clock: edges.clock.clone() },
-            blocks: Blocks::new(&edges.disk),
+            backlog: Backlog::new(slot_duration, blocks.best().ok().flatten().unwrap_or_default().number),
+            fetcher: Fetcher { buses, slot_duration, clock: edges.clock.clone(), blocks },
             edges: edges.clone(),
+            rng: edges.rng(),
             mode: Mode::Blocks,
-            peers: Peers::new(slot_duration / 4),
-            ours: ChainStatus::default(),
+            planner: Planner::new(slot_duration),
             ticks_since_status: 0,
-            pushed: BTreeMap::new(),
-            justifying: false,
+            ticks_since_connection: 0,
+            is_calling_roll: false,
             early: Vec::new(),
             lagging_at: None,
-            catching_up_until: None,
+            is_catching_up: false,
             tick: Alarm::new(&edges.clock, Self::on_tick),
+            deadline: Alarm::new(&edges.clock, Self::fetch),
             target: height.with_label_values(&["sync_target"]),
             major_syncing: edges.metrics.gauge(
                 "substrate_sub_libp2p_is_major_syncing",
@@ -104,9 +111,13 @@ impl ChainSync {
         Self { mode: Mode::WarpIfNew, ..self }
     }
 
+    fn now(&self) -> Duration {
+        self.edges.clock.uptime()
+    }
+
     fn warp(&mut self, ctx: &mut Context<Self>) {
         let (Mode::Warp(_, 0), Some(goal)) =
-            (&self.mode, self.peers.median(|status| status.finalized.number))
+            (&self.mode, self.planner.peers.median(|status| status.finalized.number))
         else {
             return;
         };
@@ -114,11 +125,12 @@ impl ChainSync {
             self.mode = Mode::Blocks;
             return;
         }
-        let Some(peer) = self.peers.justifier(&self.ours, false, self.edges.clock.uptime()) else { return };
+        let Some(peer) = self.planner.next_warp_peer(self.now()) else { return };
         let Mode::Warp(warp, _) = std::mem::replace(&mut self.mode, Mode::Warping) else { return };
         ctx.detach(warp.turn(peer, goal - MIN_WARP_BLOCKS / 2), move |sync, turn, ctx| match turn {
             Turn::Continue(warp, useful) => {
-                sync.peers.settle(peer, useful, sync.edges.clock.uptime());
+                let outcome = if useful { Outcome::Delivered } else { Outcome::Useless };
+                sync.planner.finish_warp_turn(&peer, outcome, sync.now());
                 sync.mode = Mode::Warp(warp, 0);
                 sync.warp(ctx);
             }
@@ -134,92 +146,144 @@ impl ChainSync {
     }
 
     fn is_beside_our_finality(&self, block: BlockId) -> bool {
-        let ours = || self.blocks.final_hash(block.number).ok().flatten();
+        let ours = || self.fetcher.blocks.final_hash(block.number).ok().flatten();
         // A peer that has only just started reports no block at all.
-        block.number > 0 && block != self.ours.finalized && ours().is_some_and(|hash| hash != block.hash)
+        block.number > 0
+            && block != self.planner.ours.finalized
+            && ours().is_some_and(|hash| hash != block.hash)
     }
 
     fn on_tick(&mut self, ctx: &mut Context<Self>) {
         self.tick.ring_within(self.fetcher.slot_duration / 2, ctx);
         self.ticks_since_status += 1;
-        self.target.set(
-            self.peers.median(|status| status.best.number).unwrap_or(0).max(self.ours.best.number).into(),
-        );
-        let now = self.edges.clock.uptime();
-        if let Mode::Warp(_, ticks) = &mut self.mode
-            && self.peers.median(|_| 0).is_some()
+        // A peer proves that it is an authority a little after it has connected.
+        if self.ticks_since_connection < 2 || self.ticks_since_connection.is_multiple_of(TICKS_PER_ROLL_CALL)
         {
+            self.call_roll(ctx);
+        }
+        self.ticks_since_connection = self.ticks_since_connection.wrapping_add(1);
+        let (ours, claimed) = (self.planner.ours, self.planner.peers.median(|status| status.best.number));
+        self.target.set(claimed.unwrap_or(0).max(ours.best.number).into());
+        if let (Mode::Warp(_, ticks), Some(_)) = (&mut self.mode, claimed) {
             *ticks = ticks.saturating_sub(1);
         }
         self.warp(ctx);
-        if !matches!(self.mode, Mode::Blocks) {
-            self.set_catching_up(true);
-        } else if self.catching_up_until.is_some_and(|until| until <= now) {
-            self.set_catching_up(false);
-        }
-        let justifier = self.peers.justifier(&self.ours, false, now);
-        let lagged = std::mem::replace(&mut self.lagging_at, justifier.map(|_| self.ours.finalized));
-        if let Some(peer) = justifier.filter(|_| lagged == self.lagging_at) {
-            self.justify(peer, ctx);
+        self.tell_author();
+        self.planner.forget_wishes(self.now(), |block| self.fetcher.is_stored(block));
+        let lagged =
+            std::mem::replace(&mut self.lagging_at, self.planner.finality_lags().then_some(ours.finalized));
+        if lagged.is_some() && lagged == self.lagging_at {
+            self.justify(false, ctx);
         }
         self.refresh(ctx);
+    }
+
+    fn call_roll(&mut self, ctx: &mut Context<Self>) {
+        if std::mem::replace(&mut self.is_calling_roll, true) {
+            return;
+        }
+        ctx.detach(
+            self.fetcher.buses.network.ask(self.fetcher.slot_duration, NetworkMessage::Peers),
+            |sync, peers, _| {
+                sync.is_calling_roll = false;
+                if let Ok(peers) = peers {
+                    sync.planner.peers.authorities =
+                        peers.iter().filter(|it| it.authority.is_some()).map(|it| it.peer).collect();
+                }
+            },
+        );
     }
 
     /// Reads where our chain stands, tells peers if that is news, and fetches what is missing.
     fn refresh(&mut self, ctx: &mut Context<Self>) {
         let position = self.fetcher.buses.chain.ask(self.fetcher.slot_duration, ChainMessage::Position);
         ctx.detach(position, |sync, position, ctx| {
-            let Ok(position) = position else { return };
-            let before = std::mem::replace(&mut sync.ours, position.status);
+            let Ok(ours) = position.map(|position| position.status) else { return };
+            let before = std::mem::replace(&mut sync.planner.ours, ours);
             // Finality alone is not worth a message to every peer: it goes out with the next block.
-            if (before.best, before.set) != (sync.ours.best, sync.ours.set)
+            if (before.best, before.set) != (ours.best, ours.set)
                 || sync.ticks_since_status >= TICKS_PER_REPEAT
             {
                 sync.ticks_since_status = 0;
-                sync.notify(Audience::Everyone, Notice::ChainStatus(sync.ours));
+                sync.notify(Audience::Everyone, Notice::ChainStatus(ours));
             }
             sync.fetch(ctx);
         });
     }
 
+    /// Planning looks at every peer, so a flood from guests must not cause it for each message.
+    fn fetch_after_news_from(&mut self, peer: PeerId, ctx: &mut Context<Self>) {
+        if self.planner.peers.is_authority(&peer) {
+            self.fetch(ctx);
+        } else {
+            self.deadline.ring_within(self.fetcher.slot_duration / PLANS_PER_SLOT_FOR_GUESTS, ctx);
+        }
+    }
+
+    /// Starts every request that is due.
     fn fetch(&mut self, ctx: &mut Context<Self>) {
         if !matches!(self.mode, Mode::Blocks) {
             return;
         }
-        let now = self.edges.clock.uptime();
-        let lacks = |block: &BlockId| {
-            !self.pushed.contains_key(&block.hash) && self.blocks.header(&block.hash) == Ok(None)
-        };
-        while let Some(download) = self.peers.next_download(&self.ours, now, lacks) {
-            let (peer, head) = (download.peer, download.head);
-            ctx.detach(self.fetcher.clone().blocks(download), move |sync, reached, ctx| {
-                sync.peers.finish_download(peer, reached.map(|(block, _)| block), sync.edges.clock.uptime());
-                // Only valid blocks beyond our best count, so that no peer can talk us out of authoring.
-                if let Some((block, count)) =
-                    reached.filter(|(block, _)| block.number >= sync.ours.best.number)
-                {
-                    sync.set_catching_up(block != head && count > FAR_AHEAD_BLOCKS as usize);
-                }
-                sync.refresh(ctx);
+        let now = self.now();
+        while let Some(download) = self.planner.next_download(now, |block| self.fetcher.is_stored(block)) {
+            self.download(download, ctx);
+        }
+        // While the chain is coming in anyway, a wish would fetch the same batches a second time.
+        while !self.is_catching_up
+            && let Some((peer, voted)) =
+                self.planner.next_wish(now, |it| self.fetcher.is_stored(it), &mut self.rng)
+        {
+            ctx.detach(self.fetcher.clone().pursue(peer, voted), move |sync, batch, ctx| {
+                sync.planner.wishes.finish(&peer);
+                sync.after_batch(peer, batch, ctx);
             });
         }
         // The set that a peer has left behind sends no more votes, so there is no point in waiting for them.
-        if let Some(peer) = self.peers.justifier(&self.ours, true, now) {
-            self.justify(peer, ctx);
+        self.justify(true, ctx);
+        if let Some(deadline) = self.planner.next_deadline(now) {
+            self.deadline.ring_within(deadline - now, ctx);
         }
     }
 
-    fn justify(&mut self, peer: PeerId, ctx: &mut Context<Self>) {
-        if self.catching_up_until.is_some() || std::mem::replace(&mut self.justifying, true) {
+    fn download(&mut self, download: Download, ctx: &mut Context<Self>) {
+        let peer = download.peer;
+        let finish = move |sync: &mut Self, batch: Batch, ctx: &mut Context<Self>| {
+            sync.planner.finish_download(download, batch.got, sync.now());
+            sync.after_batch(peer, batch, ctx);
+        };
+        ctx.detach(self.fetcher.clone().request(download), move |sync, batch, ctx| {
+            sync.planner.downloads.answered(&peer, sync.now());
+            ctx.detach(sync.fetcher.clone().absorb(peer, batch), move |sync, batch, ctx| {
+                if !batch.is_barred {
+                    return finish(sync, batch, ctx);
+                }
+                sync.planner.downloads.open_to_rivals(&peer);
+                ctx.detach(sync.fetcher.clone().plead(download, None, batch), finish);
+            });
+        });
+    }
+
+    fn after_batch(&mut self, peer: PeerId, batch: Batch, ctx: &mut Context<Self>) {
+        batch.early.into_iter().for_each(|block| self.on_pushed_block(peer, block, ctx));
+        if batch.got.has_news { self.refresh(ctx) } else { self.fetch(ctx) }
+    }
+
+    fn justify(&mut self, only_later_sets: bool, ctx: &mut Context<Self>) {
+        if self.is_catching_up {
             return;
         }
-        let set = self.ours.set;
-        let justified = self.fetcher.clone().justification(peer, set, self.ours.finalized);
-        ctx.detach(justified, move |sync, justified, ctx| {
-            sync.justifying = false;
-            sync.peers.settle(peer, matches!(justified, Justified::Imported), sync.edges.clock.uptime());
+        let Some(peer) = self.planner.next_justifier(only_later_sets, self.now()) else { return };
+        let ChainStatus { set, finalized, .. } = self.planner.ours;
+        ctx.detach(self.fetcher.clone().justification(peer, set, finalized), move |sync, justified, ctx| {
+            let now = sync.now();
+            let outcome =
+                if matches!(justified, Justified::Imported) { Outcome::Delivered } else { Outcome::Useless };
+            sync.planner.justifications.answered(&peer, now);
+            sync.planner.justifications.finish(&peer, outcome, now);
             if let Justified::Needs(justification) = justified {
-                sync.peers.want(peer, justification.target);
+                sync.planner.wish(Wisher::Justification, justification.target, peer, now);
+                sync.early.retain(|(.., early)| early.target != justification.target);
                 sync.early.truncate(MAX_EARLY_JUSTIFICATIONS - 1);
                 sync.early.insert(0, (peer, set, *justification));
             }
@@ -231,39 +295,45 @@ impl ChainSync {
     fn justify_arrived(&mut self, block: BlockId, ctx: &mut Context<Self>) {
         for (peer, set, justification) in self.early.extract_if(.., |(.., early)| early.target == block) {
             ctx.detach(self.fetcher.clone().apply(peer, set, justification), move |sync, justified, _| {
-                sync.peers.settle(peer, matches!(justified, Justified::Imported), sync.edges.clock.uptime());
+                if matches!(justified, Justified::Imported) {
+                    sync.planner.justifications.credit(&peer);
+                }
             });
         }
     }
 
-    fn set_catching_up(&mut self, catching_up: bool) {
-        let until = catching_up.then(|| self.edges.clock.uptime() + self.fetcher.slot_duration * 2);
-        if std::mem::replace(&mut self.catching_up_until, until).is_some() != catching_up {
-            self.major_syncing.set(catching_up.into());
-            self.fetcher.buses.author.send(AuthorMessage::CatchingUp(catching_up));
+    fn tell_author(&mut self) {
+        let is_catching_up = !matches!(self.mode, Mode::Blocks) || self.backlog.is_catching_up(self.now());
+        if std::mem::replace(&mut self.is_catching_up, is_catching_up) != is_catching_up {
+            self.major_syncing.set(is_catching_up.into());
+            self.fetcher.buses.author.send(AuthorMessage::CatchingUp(is_catching_up));
+        }
+    }
+
+    fn on_status(&mut self, peer: PeerId, status: ChainStatus, ctx: &mut Context<Self>) {
+        self.planner.set_status(peer, status);
+        if self.is_beside_our_finality(status.finalized) {
+            self.fetcher.buses.accountability.send(AccountabilityMessage::Diverged(peer));
+        }
+        if status.best != self.planner.ours.best || status.set != self.planner.ours.set {
+            self.fetch_after_news_from(peer, ctx);
         }
     }
 
     fn on_pushed_block(&mut self, peer: PeerId, block: Arc<Block>, ctx: &mut Context<Self>) {
-        let id = block.header.id();
-        let from_peer = self.pushed.values().filter(|sender| **sender == peer).count();
-        if self.pushed.len() >= MAX_PUSHED_BLOCKS
-            || from_peer >= MAX_PUSHED_BLOCKS_PER_PEER
-            || self.pushed.contains_key(&id.hash)
-        {
-            return;
-        }
-        self.pushed.insert(id.hash, peer);
+        let Some(push) = self.planner.begin_push(peer, block.header.hash()) else { return };
         let fetcher = self.fetcher.clone();
-        let parent = BlockId { hash: block.header.parent_hash, number: id.number.saturating_sub(1) };
-        let imported = async move { fetcher.import(peer, block, BlockOrigin::Announced).await };
-        ctx.detach(imported, move |sync, imported, ctx| {
-            sync.pushed.remove(&id.hash);
-            if imported == Err(ImportError::UnknownParent) {
-                sync.peers.want(peer, parent);
-            }
-            sync.fetch(ctx);
+        let parent =
+            BlockId { hash: block.header.parent_hash, number: block.header.number.saturating_sub(1) };
+        ctx.detach(async move { fetcher.import(peer, block).await }, move |sync, imported, ctx| {
+            sync.planner.finish_push(push, parent, imported);
+            sync.fetch_after_news_from(peer, ctx);
         });
+    }
+
+    fn on_wish(&mut self, wisher: Wisher, block: BlockId, hint: PeerId, ctx: &mut Context<Self>) {
+        self.planner.wish(wisher, block, hint, self.now());
+        self.fetch(ctx);
     }
 }
 
@@ -273,6 +343,7 @@ impl Actor for ChainSync {
     fn started(&mut self, ctx: &mut Context<Self>) {
         // After a restart of this subsystem alone, the author may still be waiting for it.
         self.fetcher.buses.author.send(AuthorMessage::CatchingUp(false));
+        self.major_syncing.set(0);
         self.on_tick(ctx);
     }
 }
@@ -283,27 +354,25 @@ impl Handler<SyncMessage> for ChainSync {
     fn handle(&mut self, message: SyncMessage, ctx: &mut Context<Self>) {
         match message {
             SyncMessage::PeerConnected(peer) => {
-                self.notify(Audience::Only(vec![Recipient::Peer(peer)]), Notice::ChainStatus(self.ours));
+                self.planner.connect(peer);
+                self.ticks_since_connection = 0;
+                self.call_roll(ctx);
+                self.notify(
+                    Audience::Only(vec![Recipient::Peer(peer)]),
+                    Notice::ChainStatus(self.planner.ours),
+                );
             }
-            SyncMessage::PeerDisconnected(peer) => self.peers.remove(&peer),
-            SyncMessage::Status(Received { peer, message: status }) => {
-                self.peers.set_status(peer, status);
-                if self.is_beside_our_finality(status.finalized) {
-                    self.fetcher.buses.accountability.send(AccountabilityMessage::Diverged(peer));
-                }
-                if status.best != self.ours.best || status.set != self.ours.set {
-                    self.fetch(ctx);
-                }
-            }
+            SyncMessage::PeerDisconnected(peer) => self.planner.disconnect(&peer),
+            SyncMessage::Status(Received { peer, message }) => self.on_status(peer, message, ctx),
             SyncMessage::Block(Received { peer, message: block }) if matches!(self.mode, Mode::Blocks) => {
                 self.on_pushed_block(peer, block, ctx)
             }
             SyncMessage::Authored(block) if block.encoded_size() <= MAX_NOTICE_PAYLOAD_BYTES => {
                 self.notify(Audience::Everyone, Notice::Block(block));
             }
-            SyncMessage::Fetch { block, from } | SyncMessage::FetchVoted { block, from, .. } => {
-                self.peers.want(from, block);
-                self.fetch(ctx);
+            SyncMessage::Fetch { block, from } => self.on_wish(Wisher::UnnamedVoter, block, from, ctx),
+            SyncMessage::FetchVoted { block, from, voter } => {
+                self.on_wish(Wisher::Voter(voter), block, from, ctx)
             }
             _ => {}
         }
@@ -324,13 +393,16 @@ impl Handler<Signal> for ChainSync {
         }
         match signal {
             Signal::ActiveLeaves(update) => {
+                let age = self.fetcher.current_slot().0.saturating_sub(update.block.slot.0);
+                self.backlog.on_import(update.block.id.number, age, self.now());
+                self.tell_author();
                 self.justify_arrived(update.block.id, ctx);
                 if update.activated {
                     self.refresh(ctx);
                 }
             }
-            Signal::BlockFinalized(update) if update.voters.id == self.ours.set => {
-                self.ours.finalized = update.block
+            Signal::BlockFinalized(update) if update.voters.id == self.planner.ours.set => {
+                self.planner.ours.finalized = update.block
             }
             Signal::BlockFinalized(_) => self.refresh(ctx),
             _ => {}

@@ -1,16 +1,26 @@
 //! Fetching from one peer and handing the result to the chain.
 
-use crate::{Buses, peers::Download};
+use crate::{
+    Buses,
+    planner::{Download, Yield},
+};
 use baton_messages::{
-    BlockOrigin, ChainMessage, FinalityError, ImportError, PeerFault, PeerId, Recipient,
-    wire::{GetBlocks, GetJustification, JustifiedBlock, MAX_BLOCKS_PER_RESPONSE},
+    BlockOrigin, ChainMessage, FinalityError, ImportError, PeerFault, PeerId, Recipient, Voted, Vouched,
+    Vouching,
+    wire::{
+        BLOCKS_RESPONSE_TARGET_BYTES, GetBlocks, GetJustification, JustifiedBlock, MAX_BLOCKS_PER_RESPONSE,
+    },
 };
 use baton_orchestrator::Clock;
 use baton_primitives::{
-    Block, BlockId,
+    Block, BlockId, Hash, Header, Slot,
+    authoring::SlotClaim,
     grandpa::{Justification, SetId},
+    pow,
 };
-use std::{sync::Arc, time::Duration};
+use baton_store::Blocks;
+use parity_scale_codec::Encode;
+use std::{collections::VecDeque, sync::Arc, time::Duration};
 
 /// Long enough for an early block to wait for its slot.
 const IMPORT_PATIENCE_SLOTS: u32 = 20;
@@ -21,9 +31,26 @@ const MIN_REQUEST_PATIENCE: Duration = Duration::from_secs(5);
 /// What came of asking for a justification.
 pub(crate) enum Justified {
     Imported,
-    /// It is for a block that we must fetch first.
+    /// It holds, and is for a block that we must fetch first.
     Needs(Box<Justification>),
     Nothing,
+}
+
+/// A response on its way into the chain.
+#[derive(Default)]
+pub(crate) struct Batch {
+    rest: VecDeque<(Arc<Block>, Option<Justification>)>,
+    pub(crate) got: Yield,
+    /// The chain has no room for the first block of the rest.
+    pub(crate) is_barred: bool,
+    /// Blocks whose slots have not begun. No download waits for those.
+    pub(crate) early: Vec<Arc<Block>>,
+}
+
+impl Batch {
+    fn headers(&self) -> Vec<Header> {
+        self.rest.iter().map(|(block, _)| block.header.clone()).collect()
+    }
 }
 
 #[derive(Clone)]
@@ -31,6 +58,7 @@ pub(crate) struct Fetcher {
     pub(crate) buses: Buses,
     pub(crate) slot_duration: Duration,
     pub(crate) clock: Clock,
+    pub(crate) blocks: Blocks,
 }
 
 impl Fetcher {
@@ -42,22 +70,37 @@ impl Fetcher {
         (self.slot_duration * REQUEST_PATIENCE_SLOTS).max(self.clock.real(MIN_REQUEST_PATIENCE))
     }
 
-    /// Offers a peer's block to the chain, and reports the peer if it is invalid.
-    pub(crate) async fn import(
-        &self,
-        peer: PeerId,
-        block: Arc<Block>,
-        origin: BlockOrigin,
-    ) -> Result<(), ImportError> {
-        let patience = self.import_patience();
-        let imported =
-            self.buses.chain.ask(patience, |reply| ChainMessage::Import { block, origin, reply }).await;
+    pub(crate) fn is_stored(&self, block: &Hash) -> bool {
+        self.blocks.header(block) != Ok(None)
+    }
+
+    pub(crate) fn current_slot(&self) -> Slot {
+        Slot::at(self.clock.now(), self.slot_duration)
+    }
+
+    fn is_early(&self, header: &Header) -> bool {
+        let mined = header.sole_pre_runtime(pow::ENGINE).map(|time| Slot::at(time, self.slot_duration));
+        SlotClaim::of(header).map(|claim| claim.slot).max(mined) > Some(self.current_slot())
+    }
+
+    fn blame(&self, peer: PeerId, reason: &str) {
+        tracing::debug!(%peer, "A peer sent an invalid block: {reason}");
+        self.buses.network.report(peer, PeerFault::malicious("invalid_block"));
+    }
+
+    /// Offers a peer's block to the chain, and reports the peer if it is invalid. Returns whether it was new.
+    pub(crate) async fn import(&self, peer: PeerId, block: Arc<Block>) -> Result<bool, ImportError> {
+        let (is_new, origin) = (!self.is_stored(&block.header.hash()), BlockOrigin::Announced);
+        let imported = self
+            .buses
+            .chain
+            .ask(self.import_patience(), |reply| ChainMessage::Import { block, origin, reply })
+            .await;
         let imported = imported.unwrap_or_else(|error| Err(ImportError::Unavailable(error.to_string())));
         if let Err(ImportError::Invalid(reason)) = &imported {
-            tracing::debug!(%peer, "A peer sent an invalid block: {reason}");
-            self.buses.network.report(peer, PeerFault::malicious("invalid_block"));
+            self.blame(peer, reason);
         }
-        imported
+        imported.map(|()| is_new)
     }
 
     async fn import_justification(&self, justification: Justification) -> Option<Result<(), FinalityError>> {
@@ -66,35 +109,112 @@ impl Fetcher {
         self.buses.chain.ask(self.request_patience(), import).await.ok()
     }
 
-    /// Fetches and imports one batch. Returns its last block and its length, if all went well.
-    pub(crate) async fn blocks(self, download: Download) -> Option<(BlockId, usize)> {
+    /// The peer's answer, which is empty if it gives none.
+    pub(crate) async fn request(self, download: Download) -> Batch {
+        self.try_request(download).await.unwrap_or_default()
+    }
+
+    async fn try_request(&self, download: Download) -> Option<Batch> {
         let position = self.buses.chain.ask(self.request_patience(), ChainMessage::Position).await.ok()?;
         let locator = download.cursor.into_iter().chain(position.locator).collect();
         let request = GetBlocks { head: download.head.hash, locator };
         let response =
             self.buses.network.request(Recipient::Peer(download.peer), request, self.request_patience());
-        let (peer, batch) = response.await.ok()?;
-        let linked = batch
-            .array_windows()
-            .all(|[parent, child]| child.block.header.parent_hash == parent.block.header.hash());
-        if !linked || batch.len() > MAX_BLOCKS_PER_RESPONSE {
+        let (peer, blocks) = response.await.ok()?;
+        if blocks.len() > MAX_BLOCKS_PER_RESPONSE
+            || blocks
+                .array_windows()
+                .any(|[parent, child]| child.block.header.parent_hash != parent.block.header.hash())
+        {
             self.buses.network.report(peer, PeerFault::malicious("invalid_block_response"));
             return None;
         }
-        let reached = (batch.last()?.block.header.id(), batch.len());
-        for JustifiedBlock { block, justification } in batch {
-            let announced = block.header.number >= download.head.number && !download.needed;
-            let origin = if announced { BlockOrigin::Announced } else { BlockOrigin::Needed };
-            match self.import(peer, Arc::new(block), origin).await {
-                Ok(()) | Err(ImportError::BelowFinality) => {}
-                Err(_) => return None,
+        let is_full =
+            blocks.len() == MAX_BLOCKS_PER_RESPONSE || blocks.encoded_size() >= BLOCKS_RESPONSE_TARGET_BYTES;
+        let rest = blocks
+            .into_iter()
+            .map(|JustifiedBlock { block, justification }| (Arc::new(block), justification));
+        Some(Batch { rest: rest.collect(), got: Yield { is_full, ..Yield::default() }, ..Batch::default() })
+    }
+
+    /// Imports a batch as far as the chain takes it.
+    pub(crate) async fn absorb(self, peer: PeerId, mut batch: Batch) -> Batch {
+        let mut justifications_hold = true;
+        batch.is_barred = false;
+        while let Some((block, _)) = batch.rest.front() {
+            let id = block.header.id();
+            if self.is_early(&block.header) {
+                batch.early = batch.rest.drain(..).map(|(block, _)| block).collect();
+                break;
             }
-            if let Some(justification) = justification {
+            match self.import(peer, block.clone()).await {
+                Ok(is_new) => (batch.got.last, batch.got.has_news) = (Some(id), batch.got.has_news || is_new),
+                Err(ImportError::BelowFinality) => {}
+                Err(error) => {
+                    batch.is_barred = error == ImportError::TooManyEquivocations;
+                    break;
+                }
+            }
+            let attached = batch.rest.pop_front().and_then(|(_, justification)| justification);
+            if let Some(justification) = attached.filter(|it| justifications_hold && it.target == id) {
                 // It does not say which set signed it, so a failure proves nothing against the peer.
-                self.import_justification(justification).await;
+                let imported = self.import_justification(justification).await;
+                justifications_hold = !matches!(imported, Some(Err(FinalityError::Invalid(_))));
             }
         }
-        Some(reached)
+        batch
+    }
+
+    /// Imports the rest of a barred batch, as far as its descendants make the case for it.
+    pub(crate) async fn plead(self, download: Download, voted: Option<Voted>, mut batch: Batch) -> Batch {
+        while batch.is_barred && self.vouch(download, &voted, &batch).await.is_some() {
+            let waiting = batch.rest.len();
+            batch = self.clone().absorb(download.peer, batch).await;
+            if batch.rest.len() == waiting {
+                break;
+            }
+        }
+        batch
+    }
+
+    /// Shows the chain headers until it admits the barred block. Only full batches earn a further request.
+    async fn vouch(&self, download: Download, voted: &Option<Voted>, batch: &Batch) -> Option<()> {
+        let (mut headers, mut is_full, mut trail) = (batch.headers(), batch.got.is_full, None);
+        loop {
+            let last = headers.last()?.id();
+            let vouching = Box::new(Vouching { headers, trail, voted: voted.clone() });
+            let vouched =
+                self.buses.chain.ask(self.import_patience(), |reply| ChainMessage::Vouch { vouching, reply });
+            match vouched.await.ok()? {
+                Vouched::Admitted => return Some(()),
+                Vouched::NotYet(notes) if is_full && last != download.head => trail = Some(notes),
+                Vouched::Invalid(reason) => {
+                    self.blame(download.peer, &reason);
+                    return None;
+                }
+                _ => return None,
+            }
+            let next = self.try_request(Download { cursor: Some(last), ..download }).await?;
+            (headers, is_full) = (next.headers(), next.got.is_full);
+            // An honest peer starts elsewhere if we have come by those blocks meanwhile.
+            headers.first().filter(|first| first.parent_hash == last.hash)?;
+        }
+    }
+
+    /// Fetches the chain to a block that is wished for, for as long as the peer sends full batches that advance.
+    pub(crate) async fn pursue(self, peer: PeerId, voted: Voted) -> Batch {
+        let mut download = Download { peer, head: voted.block, cursor: None };
+        loop {
+            let batch = self.clone().absorb(peer, self.clone().request(download).await).await;
+            let batch = self.clone().plead(download, Some(voted.clone()), batch).await;
+            if !batch.got.is_full
+                || !batch.got.advances(download.cursor)
+                || self.is_stored(&download.head.hash)
+            {
+                return batch;
+            }
+            download.cursor = batch.got.last;
+        }
     }
 
     /// Fetches and imports the last justification of `set`, which must be for a block above `finalized`.

@@ -1,0 +1,168 @@
+use super::*;
+use baton_primitives::crypto::ed25519::Public;
+use rand::SeedableRng;
+use rand_chacha::ChaCha20Rng;
+use std::collections::BTreeSet;
+
+const SECOND: Duration = Duration::from_secs(1);
+const SLOT: Duration = Duration::from_secs(6);
+const START: Duration = Duration::ZERO;
+/// Peers from this id on are guests.
+const GUEST: u8 = 100;
+
+fn peer(id: u8) -> PeerId {
+    Public([id; 32])
+}
+
+fn block(number: BlockNumber) -> BlockId {
+    BlockId { hash: Hash::of(&number.to_le_bytes()), number }
+}
+
+/// The peers connect in this order, each claiming to have and to have finalized a block.
+fn planner(claims: impl IntoIterator<Item = (u8, BlockNumber)>) -> Planner {
+    let mut planner = Planner::new(SLOT);
+    planner.peers.authorities = (0..GUEST).map(peer).collect();
+    for (id, number) in claims {
+        planner.set_status(
+            peer(id),
+            ChainStatus { best: block(number), finalized: block(number), ..ChainStatus::default() },
+        );
+    }
+    planner
+}
+
+fn downloads(planner: &mut Planner, now: Duration) -> Vec<Download> {
+    std::iter::from_fn(|| planner.next_download(now, |_| false)).collect()
+}
+
+fn asked(planner: &mut Planner, now: Duration) -> Vec<u8> {
+    downloads(planner, now).iter().map(|download| download.peer.0[0]).collect()
+}
+
+/// Lets the one download that starts end at once. Returns who was asked.
+fn turn(planner: &mut Planner, got: Yield, now: Duration) -> u8 {
+    let download = planner.next_download(now, |_| false).expect("somebody is asked");
+    planner.downloads.answered(&download.peer, now);
+    planner.finish_download(download, got, now);
+    download.peer.0[0]
+}
+
+fn batch(last: BlockNumber, has_news: bool, is_full: bool) -> Yield {
+    Yield { last: Some(block(last)), has_news, is_full }
+}
+
+#[test]
+fn one_head_is_fetched_from_one_peer_until_that_is_late() {
+    let mut planner = planner([(1, 1), (2, 1), (3, 1)]);
+    assert_eq!(asked(&mut planner, START), [1]);
+    assert_eq!(planner.next_deadline(START), Some(SECOND));
+    assert_eq!(asked(&mut planner, SECOND), [2]);
+    planner.downloads.answered(&peer(2), SECOND * 2);
+    assert_eq!(asked(&mut planner, SLOT * 3), [0; 0], "our own import time counted against the peer");
+}
+
+#[test]
+fn a_peer_that_claims_much_and_gives_nothing_loses_its_turn() {
+    let mut planner = planner([(1, 1_000_000), (2, 500)]);
+    assert_eq!(turn(&mut planner, Yield::default(), START), 1);
+    assert_eq!(asked(&mut planner, SECOND * 100), [2]);
+}
+
+#[test]
+fn a_peer_that_repeats_a_batch_must_rest() {
+    let mut planner = planner([(1, 500)]);
+    turn(&mut planner, batch(64, true, true), START);
+    turn(&mut planner, batch(64, false, true), START);
+    assert_eq!(asked(&mut planner, SECOND), [0; 0]);
+}
+
+#[test]
+fn a_peer_that_drips_gets_only_its_turn_whatever_its_key() {
+    let mut planner = planner([(9, 500), (0, 500), (5, 500)]);
+    let turns: Vec<_> = (1..=6).map(|number| turn(&mut planner, batch(number, true, false), START)).collect();
+    assert_eq!(turns, [9, 0, 5, 9, 0, 5]);
+}
+
+#[test]
+fn a_new_connection_goes_to_the_back_of_the_line() {
+    let mut planner = planner([(1, 500), (2, 500)]);
+    let status = planner.peers.connected[&peer(1)].status.unwrap();
+    planner.disconnect(&peer(1));
+    planner.set_status(peer(1), status);
+    assert_eq!(asked(&mut planner, START), [2]);
+}
+
+#[test]
+fn guests_that_never_answer_hold_up_neither_an_authority_nor_a_guest_that_has_delivered() {
+    let mut planner = planner((GUEST..250).map(|id| (id, 500)));
+    assert_eq!(turn(&mut planner, batch(64, true, true), START), GUEST);
+    assert_eq!(asked(&mut planner, START), [GUEST + 1, GUEST]);
+    let further: Vec<_> = (1..20).flat_map(|slot| asked(&mut planner, SLOT * slot)).collect();
+    assert_eq!(further, [GUEST + 2, GUEST + 3, GUEST + 4]);
+    planner.set_status(peer(1), ChainStatus { best: block(500), ..ChainStatus::default() });
+    assert_eq!(asked(&mut planner, SLOT * 20), [1]);
+}
+
+#[test]
+fn a_guest_that_never_gives_a_justification_does_not_delay_asking_an_authority() {
+    let mut planner = planner([(GUEST, 500), (1, 0)]);
+    assert_eq!(planner.next_justifier(false, START), Some(peer(GUEST)));
+    planner.set_status(peer(1), ChainStatus { finalized: block(5), ..ChainStatus::default() });
+    assert_eq!([0, 1].map(|_| planner.next_justifier(false, START)), [Some(peer(1)), None]);
+}
+
+#[test]
+fn in_warp_sync_only_a_prompt_peer_keeps_the_turn_and_not_for_good() {
+    let mut planner = planner([(GUEST, 500), (1, 500), (2, 500)]);
+    let mut turn = |from, to| {
+        let peer = planner.next_warp_peer(from).unwrap();
+        planner.finish_warp_turn(&peer, Outcome::Delivered, to);
+        peer.0[0]
+    };
+    let turns = [turn(START, SLOT), turn(SLOT, SLOT), turn(SLOT * 16, SLOT * 16), turn(SLOT * 17, SLOT * 17)];
+    assert_eq!(turns, [1, 2, 2, 1]);
+}
+
+#[test]
+fn guests_do_not_move_the_median_of_authorities() {
+    let planner = planner((GUEST..250).map(|id| (id, 0)).chain([(1, 500), (2, 500), (3, 9999)]));
+    assert_eq!(planner.peers.median(|status| status.finalized.number), Some(500));
+}
+
+/// Who is asked for `wanted` in the given seconds. The peers in `stalling` never answer, and the others at once.
+fn sweep(planner: &mut Planner, wanted: BlockId, seconds: std::ops::Range<u32>, stalling: &[u8]) -> Vec<u8> {
+    let (mut rng, mut asked) = (ChaCha20Rng::seed_from_u64(1), Vec::new());
+    for now in seconds.map(|second| SECOND * second) {
+        planner.forget_wishes(now, |_| false);
+        while let Some((peer, voted)) = planner.next_wish(now, |_| false, &mut rng) {
+            asked.extend((voted.block == wanted).then_some(peer.0[0]));
+            if !stalling.contains(&peer.0[0]) {
+                planner.wishes.finish(&peer);
+            }
+        }
+    }
+    asked
+}
+
+#[test]
+fn a_voted_block_is_asked_of_the_peer_named_and_then_of_all_until_the_wish_lapses() {
+    let mut planner = planner((1..=6).chain(GUEST..250).map(|id| (id, 0)));
+    planner.wish(Wisher::Voter(peer(4)), block(7), peer(4), START);
+    let asked = sweep(&mut planner, block(7), 0..8, &[4]);
+    assert_eq!(asked[0], 4);
+    assert_eq!(asked.into_iter().filter(|id| *id < GUEST).collect::<BTreeSet<_>>(), (1..=6).collect());
+    assert_eq!(sweep(&mut planner, block(7), 47..100, &[4]).len(), 1);
+}
+
+#[test]
+fn votes_for_invented_blocks_crowd_out_no_other_voters_block() {
+    let mut planner = planner((1..=6).map(|id| (id, 0)));
+    planner.wish(Wisher::Voter(peer(1)), block(7), peer(6), START);
+    for number in 100..10_000 {
+        let wisher =
+            [Wisher::Voter(peer(5)), Wisher::Voter(peer(6)), Wisher::UnnamedVoter][number as usize % 3];
+        planner.wish(wisher, block(number), peer(6), START);
+    }
+    let asked = sweep(&mut planner, block(7), 0..6, &[5, 6]);
+    assert!((1..=4).all(|id| asked.contains(&id)), "{asked:?}");
+}

@@ -1,0 +1,164 @@
+//! Whose turn it is to be asked, for one kind of request.
+//!
+//! Peers stand in a line, which they join at the back and go back to after each turn, so neither a node key nor a
+//! new connection moves anyone forward. A request keeps others from asking for the same thing only for a short while,
+//! and never keeps a peer of higher standing from it. Each class of peer has its own places.
+
+use crate::peers::Peers;
+use baton_messages::PeerId;
+use std::{collections::BTreeMap, time::Duration};
+
+/// For those that have proved themselves, and again for the rest.
+const PLACES_FOR_AUTHORITIES: usize = 8;
+const PLACES_FOR_GUESTS: usize = 4;
+/// The part of a slot for which one peer is waited for before the next is asked as well.
+pub(crate) const PATIENCE_SHARE: u32 = 6;
+/// Patience doubles with each request for the same thing, in case it is our own link that is slow.
+const MAX_PATIENCE_DOUBLINGS: u32 = 3;
+/// The part of a slot for which a peer rests after a useless turn; it doubles with each further one.
+const REST_SHARE: u32 = 4;
+const MAX_REST_DOUBLINGS: u32 = 4;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Outcome {
+    /// New and verified work, and as much as was asked for.
+    Delivered,
+    /// Some progress, or none through no fault of the peer.
+    Passable,
+    Useless,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+struct Class {
+    is_authority: bool,
+    /// Its last turn delivered, and in time.
+    is_proven: bool,
+}
+
+impl Class {
+    fn standing(self) -> (bool, bool) {
+        (self.is_authority, self.is_proven && !self.is_authority)
+    }
+
+    fn places(self) -> usize {
+        if self.is_authority { PLACES_FOR_AUTHORITIES } else { PLACES_FOR_GUESTS }
+    }
+}
+
+#[derive(Default)]
+struct Record {
+    ticket: u64,
+    failures: u32,
+    rests_until: Duration,
+    is_proven: bool,
+}
+
+struct Running<Task> {
+    task: Task,
+    class: Class,
+    /// Until then, nobody of its standing or lower is asked for the same thing.
+    alone_until: Duration,
+    is_prompt: bool,
+}
+
+pub(crate) struct Turns<Task> {
+    slot_duration: Duration,
+    records: BTreeMap<PeerId, Record>,
+    running: BTreeMap<PeerId, Running<Task>>,
+    tickets: u64,
+}
+
+impl<Task: Copy> Turns<Task> {
+    pub(crate) fn new(slot_duration: Duration) -> Self {
+        Self { slot_duration, records: BTreeMap::new(), running: BTreeMap::new(), tickets: 0 }
+    }
+
+    pub(crate) fn join(&mut self, peer: PeerId) {
+        self.tickets += 1;
+        self.records.entry(peer).or_insert(Record { ticket: self.tickets, ..Record::default() });
+    }
+
+    /// A request that is out keeps its place until it ends.
+    pub(crate) fn leave(&mut self, peer: &PeerId) {
+        self.records.remove(peer);
+    }
+
+    /// Gives the turn to the first peer in line that has a place, and a task that no rival has to itself.
+    pub(crate) fn start(
+        &mut self,
+        peers: &Peers,
+        now: Duration,
+        task_for: impl Fn(&PeerId) -> Option<Task>,
+        are_rivals: impl Fn(&Task, &Task) -> bool,
+    ) -> Option<(PeerId, Task)> {
+        let free =
+            self.records.iter().filter(|(id, it)| it.rests_until <= now && !self.running.contains_key(id));
+        let able = free.filter_map(|(id, record)| {
+            let class = Class { is_authority: peers.is_authority(id), is_proven: record.is_proven };
+            let has_place = self.running.values().filter(|it| it.class == class).count() < class.places();
+            let task = has_place.then(|| task_for(id))??;
+            let rivals = || {
+                let above = self.running.values().filter(|it| it.class.standing() >= class.standing());
+                above.filter(|it| are_rivals(&it.task, &task))
+            };
+            rivals()
+                .all(|it| it.alone_until <= now)
+                .then(|| (*id, record.ticket, class, task, rivals().count()))
+        });
+        let (peer, _, class, task, rivals) =
+            able.min_by_key(|(_, ticket, class, ..)| (!class.is_authority, *ticket))?;
+        let patience =
+            self.slot_duration / PATIENCE_SHARE * (1 << (rivals as u32).min(MAX_PATIENCE_DOUBLINGS));
+        self.running.insert(peer, Running { task, class, alone_until: now + patience, is_prompt: false });
+        Some((peer, task))
+    }
+
+    /// The answer is in. The time that we take over it does not count against the peer.
+    pub(crate) fn answered(&mut self, peer: &PeerId, now: Duration) {
+        if let Some(running) = self.running.get_mut(peer) {
+            running.is_prompt = now <= running.alone_until;
+            running.alone_until = Duration::MAX;
+        }
+    }
+
+    /// The turn goes on, but at the peer's pace again, so others need not wait for it.
+    pub(crate) fn open_to_rivals(&mut self, peer: &PeerId) {
+        if let Some(running) = self.running.get_mut(peer) {
+            running.alone_until = Duration::ZERO;
+        }
+    }
+
+    /// Returns whether the peer delivered, and in time.
+    pub(crate) fn finish(&mut self, peer: &PeerId, outcome: Outcome, now: Duration) -> bool {
+        let is_prompt = self.running.remove(peer).is_some_and(|running| running.is_prompt);
+        let Some(record) = self.records.get_mut(peer) else { return false };
+        self.tickets += 1;
+        (record.ticket, record.is_proven) = (self.tickets, is_prompt && outcome == Outcome::Delivered);
+        match outcome {
+            Outcome::Delivered => record.failures = 0,
+            Outcome::Passable => {}
+            Outcome::Useless => {
+                let doublings = record.failures.min(MAX_REST_DOUBLINGS);
+                record.rests_until = now + self.slot_duration / REST_SHARE * (1 << doublings);
+                record.failures = record.failures.saturating_add(1);
+            }
+        }
+        record.is_proven
+    }
+
+    /// The peer has given us something new out of turn.
+    pub(crate) fn credit(&mut self, peer: &PeerId) {
+        if let Some(record) = self.records.get_mut(peer) {
+            (record.failures, record.rests_until, record.is_proven) = (0, Duration::ZERO, true);
+        }
+    }
+
+    /// When our patience with a peer next ends.
+    pub(crate) fn next_deadline(&self, now: Duration) -> Option<Duration> {
+        self.running
+            .values()
+            .map(|it| it.alone_until)
+            .filter(|until| now < *until && *until < Duration::MAX)
+            .min()
+    }
+}
