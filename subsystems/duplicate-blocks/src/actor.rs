@@ -1,16 +1,20 @@
 use crate::cases::Cases;
 use actix::{Actor, Context, Handler};
 use baton_messages::{
-    Audience, ChainMessage, DuplicateMessage, NetworkMessage, PeerFault, Received, Signal, SyncMessage,
-    Voters,
+    Audience, ChainMessage, DuplicateMessage, MAX_HEADER_BYTES, NetworkMessage, PeerFault, Received, Signal,
+    SyncMessage, Voters,
     wire::{DuplicateNotice, Notice},
 };
-use baton_orchestrator::{Alarm, Batcher, Detach, Edges, Sender, Work};
+use baton_orchestrator::{Alarm, Detach, Edges, FairBatcher, Sender, Work};
 use baton_primitives::{Hash, babe::EquivocationProof, crypto::ed25519};
+use parity_scale_codec::Encode;
 use prometheus::IntGauge;
-use std::{sync::Arc, time::Duration};
+use std::{collections::VecDeque, sync::Arc, time::Duration};
 
 const MAX_UNVERIFIED: usize = 32;
+const REMEMBERED_ACCUSATIONS: usize = 256;
+/// So many of a block's voters are named to sync, which needs only one that is honest about it.
+const VOTERS_PER_REPAIR: usize = 16;
 
 /// The buses that this subsystem sends on.
 pub struct Buses {
@@ -27,7 +31,9 @@ pub struct DuplicateBlocks {
     voters: Option<Arc<Voters>>,
     /// What the chain was last told; `None` after a restart, when it may still hold an older list.
     excluded: Option<Vec<Hash>>,
-    unverified: Batcher<Received<DuplicateNotice>>,
+    unverified: FairBatcher<Received<DuplicateNotice>>,
+    /// The hashes of the proofs that the chain was given last.
+    accused: VecDeque<Hash>,
     repeat: Alarm<Self>,
     /// Counts repair requests, so that each goes to another peer.
     repairs: usize,
@@ -44,7 +50,8 @@ impl DuplicateBlocks {
             cases: Cases::new(threshold_percent),
             voters: None,
             excluded: None,
-            unverified: Batcher::new(MAX_UNVERIFIED),
+            unverified: FairBatcher::new(MAX_UNVERIFIED, |received| received.peer),
+            accused: VecDeque::new(),
             repeat: Alarm::new(&edges.clock, Self::repeat),
             repairs: 0,
             proofs: edges.metrics.gauge(
@@ -77,6 +84,28 @@ impl DuplicateBlocks {
         }
     }
 
+    /// A proof that excludes nothing, because it is too deep or we have neither block, is still worth a slash.
+    fn is_news(&self, notice: &DuplicateNotice) -> bool {
+        let proof = &notice.proof;
+        [&proof.first, &proof.second].iter().all(|header| header.encoded_size() <= MAX_HEADER_BYTES)
+            && (self.cases.could_learn(notice)
+                || !(self.cases.is_open(proof) || self.accused.contains(&Hash::of_encoded(proof))))
+    }
+
+    /// Takes a peer's notice, whose signatures hold.
+    fn learn(&mut self, notice: DuplicateNotice) {
+        let id = Hash::of_encoded(&notice.proof);
+        if !self.cases.is_open(&notice.proof) {
+            self.accused.truncate(REMEMBERED_ACCUSATIONS - 1);
+            self.accused.push_front(id);
+            self.buses.chain.send(ChainMessage::Accuse(Box::new(notice.proof.clone())));
+        }
+        if self.cases.could_learn(&notice) {
+            notice.confirming.into_iter().for_each(|vote| self.cases.add_vote(vote));
+            self.open(notice.proof);
+        }
+    }
+
     fn spread(&self, notice: DuplicateNotice) {
         self.buses
             .network
@@ -91,13 +120,16 @@ impl DuplicateBlocks {
                 |actor, peers, _| {
                     let peers = peers.unwrap_or_default();
                     actor.repairs += 1;
-                    for (block, repairer) in actor
+                    for (voted, repairer) in actor
                         .cases
                         .wanted()
                         .into_iter()
                         .zip(peers.iter().cycle().skip(actor.repairs % peers.len().max(1)))
                     {
-                        actor.buses.sync.send(SyncMessage::Fetch { block, from: repairer.peer });
+                        let (block, from) = (voted.block, repairer.peer);
+                        for voter in voted.voters.into_iter().take(VOTERS_PER_REPAIR) {
+                            actor.buses.sync.send(SyncMessage::FetchVoted { block, from, voter });
+                        }
                     }
                 },
             );
@@ -111,10 +143,8 @@ impl DuplicateBlocks {
         else {
             return;
         };
-        batch.retain(|received| self.cases.could_learn(&received.message));
-        // Every peer repeats the same cases, so one of each is checked now and the others when they come again.
-        let mut seen = std::collections::BTreeSet::new();
-        batch.retain(|Received { message, .. }| seen.insert((message.proof.slot, message.proof.offender)));
+        batch.retain(|received| self.is_news(&received.message));
+        batch.dedup_by(|later, earlier| later.message == earlier.message);
         let verify = move |mut received: Received<DuplicateNotice>| {
             let DuplicateNotice { proof, confirming } = &mut received.message;
             confirming.retain(|it| voters.set.position(&it.vote.voter).is_some());
@@ -131,8 +161,7 @@ impl DuplicateBlocks {
             actor.unverified.finish();
             for (holds, Received { peer, message }) in verified.unwrap_or_default() {
                 if holds {
-                    message.confirming.into_iter().for_each(|vote| actor.cases.add_vote(vote));
-                    actor.open(message.proof);
+                    actor.learn(message);
                 } else {
                     actor.buses.network.report(peer, PeerFault::malicious("bad_duplicate_proof"));
                 }
@@ -155,7 +184,7 @@ impl Handler<DuplicateMessage> for DuplicateBlocks {
             DuplicateMessage::Found(proof) => self.open(*proof),
             DuplicateMessage::Votes(votes) => votes.iter().for_each(|vote| self.cases.add_vote(*vote)),
             DuplicateMessage::Estimate(block) => self.cases.set_estimate(block),
-            DuplicateMessage::Notice(Received { peer, message }) if self.cases.could_learn(&message) => {
+            DuplicateMessage::Notice(Received { peer, message }) if self.is_news(&message) => {
                 self.unverified.extend([Received { peer, message: *message }]);
                 return self.verify_next(ctx);
             }

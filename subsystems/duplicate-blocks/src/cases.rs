@@ -1,42 +1,52 @@
 //! The duplicates above finality, and which of their versions are confirmed.
 
-use baton_messages::wire::{DuplicateNotice, GrandpaVote};
+use baton_messages::{
+    Voted,
+    wire::{DuplicateNotice, GrandpaVote},
+};
 use baton_primitives::{
-    BlockId, Hash, Header, Slot,
-    authoring::SlotClaim,
+    BlockId, BlockNumber, Hash, Header, Slot,
+    authoring::{self, SlotClaim},
     babe::EquivocationProof,
     crypto::{ed25519, sr25519},
     grandpa::{VoteKind, VoterSet},
 };
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 /// So one author cannot use up the room for others' duplicates.
 const MAX_CASES_PER_AUTHOR: usize = 16;
 const MAX_CASES: usize = 64;
-/// Votes for this many blocks that we lack are kept, besides those for blocks that we have.
-const MAX_UNKNOWN_TARGETS: usize = 256;
+/// A voter's votes for this many blocks that we lack are kept, besides those for blocks that we have.
+const MAX_UNKNOWN_TARGETS_PER_VOTER: usize = 8;
+/// The most blocks in a row that an exclusion takes out of fork choice, the version itself included.
+const EXCLUSION_DEPTH: BlockNumber = 8;
+/// The same for an author that has an open case already. Otherwise it could undo blocks at each of its slots, and with
+/// them the report against it.
+const REPEATED_EXCLUSION_DEPTH: BlockNumber = 1;
 
 type Votes = BTreeMap<ed25519::Public, GrandpaVote>;
 
 struct Known {
     id: BlockId,
-    parent: Hash,
-    claim: Option<SlotClaim>,
+    header: Header,
+    slot: Option<Slot>,
 }
 
 struct Case {
     proof: EquivocationProof,
+    depth: BlockNumber,
     versions: BTreeSet<BlockId>,
-    /// With the votes that confirm each; none if an estimate did.
+    /// With the votes that confirm each; none if an estimate or its depth did.
     confirmed: BTreeMap<BlockId, Vec<GrandpaVote>>,
 }
 
 impl Case {
-    fn covers(&self, claim: Option<SlotClaim>) -> bool {
-        claim.is_some()
-            && [&self.proof.first, &self.proof.second]
-                .into_iter()
-                .any(|header| SlotClaim::of(header) == claim)
+    /// The seal decides, since a proof's headers can claim the authority index of anyone.
+    fn covers(&self, block: &Known) -> bool {
+        block.slot == Some(self.proof.slot)
+            && SlotClaim::of(&block.header).is_some_and(|claim| {
+                authoring::is_sealed_by(&block.header, claim.engine, &self.proof.offender)
+            })
     }
 }
 
@@ -47,21 +57,24 @@ pub(crate) struct Cases {
     finalized_slot: Slot,
     blocks: BTreeMap<Hash, Known>,
     votes: BTreeMap<BlockId, Votes>,
-    /// Blocks that votes name and that we lack, oldest first.
-    unknown_targets: Vec<BlockId>,
+    /// By the parent's hash.
+    children: BTreeMap<Hash, Vec<BlockId>>,
+    /// For each voter, the blocks that its votes name and that we lacked, oldest first.
+    unknown_targets: BTreeMap<ed25519::Public, VecDeque<BlockId>>,
     estimate: Option<BlockId>,
     cases: BTreeMap<(Slot, sr25519::Public), Case>,
 }
 
 impl Cases {
     pub(crate) fn new(threshold_percent: u8) -> Self {
-        let (finalized, finalized_slot, blocks, votes, unknown_targets, cases) = Default::default();
+        let (finalized, finalized_slot, blocks, votes, children, unknown_targets, cases) = Default::default();
         Self {
             threshold_percent,
             finalized,
             finalized_slot,
             blocks,
             votes,
+            children,
             unknown_targets,
             estimate: None,
             cases,
@@ -73,23 +86,29 @@ impl Cases {
     }
 
     pub(crate) fn add_block(&mut self, header: &Header) {
-        let (id, claim) = (header.id(), SlotClaim::of(header));
-        self.blocks.insert(id.hash, Known { id, parent: header.parent_hash, claim });
-        self.unknown_targets.retain(|target| *target != id);
-        for case in self.cases.values_mut().filter(|case| case.covers(claim)) {
-            case.versions.insert(id);
+        let slot = SlotClaim::of(header).map(|claim| claim.slot);
+        let known = Known { id: header.id(), header: header.clone(), slot };
+        if self.has(known.id) {
+            return;
         }
+        for case in self.cases.values_mut().filter(|case| case.covers(&known)) {
+            case.versions.insert(known.id);
+        }
+        self.children.entry(header.parent_hash).or_default().push(known.id);
+        self.blocks.insert(known.id.hash, known);
     }
 
     pub(crate) fn finalize(&mut self, block: BlockId, discarded: &[Hash]) {
-        let slot = self.blocks.get(&block.hash).and_then(|known| known.claim).map(|claim| claim.slot);
+        let slot = self.blocks.get(&block.hash).and_then(|known| known.slot);
         (self.finalized, self.finalized_slot) = (block, slot.unwrap_or(self.finalized_slot));
         for block in discarded {
             self.blocks.remove(block);
         }
         self.blocks.retain(|_, known| known.id.number > block.number);
         self.votes.retain(|target, _| target.number > block.number);
-        self.unknown_targets.retain(|target| target.number > block.number);
+        self.children
+            .retain(|_, children| children.iter().any(|child| self.blocks.contains_key(&child.hash)));
+        self.unknown_targets.retain(|_, targets| targets.iter().any(|target| target.number > block.number));
         self.cases.retain(|(slot, _), case| {
             *slot > self.finalized_slot && case.versions.iter().any(|it| it.number > block.number)
         });
@@ -101,13 +120,25 @@ impl Cases {
         if vote.kind == VoteKind::PrimaryProposal || target.number <= self.finalized.number {
             return;
         }
-        if !self.has(target) && !self.votes.contains_key(&target) {
-            self.unknown_targets.push(target);
-            if self.unknown_targets.len() > MAX_UNKNOWN_TARGETS {
-                self.votes.remove(&self.unknown_targets.remove(0));
+        let (voter, votes) = (vote.vote.voter, self.votes.entry(target).or_default());
+        if votes.contains_key(&voter) {
+            return;
+        }
+        votes.insert(voter, vote);
+        if self.has(target) {
+            return;
+        }
+        let targets = self.unknown_targets.entry(voter).or_default();
+        targets.push_back(target);
+        let oldest = (targets.len() > MAX_UNKNOWN_TARGETS_PER_VOTER).then(|| targets.pop_front()).flatten();
+        if let Some(oldest) = oldest.filter(|oldest| !self.has(*oldest))
+            && let Some(votes) = self.votes.get_mut(&oldest)
+        {
+            votes.remove(&voter);
+            if votes.is_empty() {
+                self.votes.remove(&oldest);
             }
         }
-        self.votes.entry(target).or_default().entry(vote.vote.voter).or_insert(vote);
     }
 
     pub(crate) fn set_estimate(&mut self, estimate: BlockId) {
@@ -119,7 +150,7 @@ impl Cases {
     }
 
     /// Whether a peer's proof is about a block that we have imported, which shows that its offender is an authority.
-    pub(crate) fn concerns_us(&self, proof: &EquivocationProof) -> bool {
+    fn concerns_us(&self, proof: &EquivocationProof) -> bool {
         self.has(proof.first.id()) || self.has(proof.second.id())
     }
 
@@ -129,6 +160,10 @@ impl Cases {
             Some(case) => case.confirmed.is_empty() && !notice.confirming.is_empty(),
             None => self.concerns_us(&notice.proof) && self.has_room_for(&notice.proof),
         }
+    }
+
+    pub(crate) fn is_open(&self, proof: &EquivocationProof) -> bool {
+        self.cases.contains_key(&(proof.slot, proof.offender))
     }
 
     fn has_room_for(&self, proof: &EquivocationProof) -> bool {
@@ -142,34 +177,44 @@ impl Cases {
         if self.cases.contains_key(&key) || !self.has_room_for(&proof) {
             return false;
         }
+        let is_repeated = self.cases.keys().any(|(_, author)| *author == proof.offender);
         let mut case = Case {
+            depth: if is_repeated { REPEATED_EXCLUSION_DEPTH } else { EXCLUSION_DEPTH },
             versions: [proof.first.id(), proof.second.id()].into(),
             proof,
             confirmed: BTreeMap::new(),
         };
         let further: Vec<_> =
-            self.blocks.values().filter(|known| case.covers(known.claim)).map(|known| known.id).collect();
+            self.blocks.values().filter(|known| case.covers(known)).map(|known| known.id).collect();
         case.versions.extend(further);
         self.cases.insert(key, case);
         true
     }
 
-    fn contains(&self, block: BlockId, ancestor: BlockId) -> bool {
-        let parent = |block: &BlockId| {
-            let known = self
-                .blocks
-                .get(&block.hash)
-                .filter(|known| known.id == *block && block.number > ancestor.number)?;
-            Some(BlockId { hash: known.parent, number: block.number - 1 })
-        };
-        std::iter::successors(Some(block), parent).last() == Some(ancestor)
+    /// A version and its descendants, as far as `depth` blocks above it.
+    fn fork(&self, version: BlockId, depth: BlockNumber) -> Vec<BlockId> {
+        let (mut fork, mut next) = (vec![version], 0);
+        while let Some(block) = fork.get(next).copied() {
+            let children = self.children.get(&block.hash).into_iter().flatten();
+            let above =
+                |child: &&BlockId| child.number.checked_sub(version.number).is_some_and(|it| it <= depth);
+            fork.extend(children.filter(above));
+            next += 1;
+        }
+        fork
     }
 
     /// The votes that confirm a version, if it is confirmed.
-    fn confirmation(&self, version: BlockId, voters: &VoterSet) -> Option<Vec<GrandpaVote>> {
-        let on_version = self.votes.iter().filter(|(target, _)| self.contains(**target, version));
+    fn confirmation(
+        &self,
+        version: BlockId,
+        depth: BlockNumber,
+        voters: &VoterSet,
+    ) -> Option<Vec<GrandpaVote>> {
+        let fork = self.fork(version, depth);
+        let on_version = fork.iter().filter_map(|block| self.votes.get(block));
         let support: Votes =
-            on_version.flat_map(|(_, votes)| votes.iter().map(|(voter, vote)| (*voter, *vote))).collect();
+            on_version.flat_map(|votes| votes.iter().map(|(voter, vote)| (*voter, *vote))).collect();
         let weights =
             support.keys().filter_map(|voter| Some(u128::from(voters.voters()[voters.position(voter)?].1)));
         if weights.sum::<u128>() * 100
@@ -179,7 +224,9 @@ impl Cases {
                 support.into_values().filter(|vote| voters.position(&vote.vote.voter).is_some()).collect(),
             );
         }
-        self.estimate.filter(|estimate| self.contains(*estimate, version)).map(|_| Vec::new())
+        fork.iter()
+            .any(|block| Some(*block) == self.estimate || block.number - version.number == depth)
+            .then(Vec::new)
     }
 
     /// Confirms what can be confirmed, and returns the versions that stay out of fork choice.
@@ -188,10 +235,11 @@ impl Cases {
             case.versions
                 .iter()
                 .filter(|version| !case.confirmed.contains_key(version))
-                .map(|version| (*key, *version))
+                .map(|version| (*key, *version, case.depth))
         });
-        let verdicts: Vec<_> =
-            open.map(|(key, version)| (key, version, self.confirmation(version, voters))).collect();
+        let verdicts: Vec<_> = open
+            .map(|(key, version, depth)| (key, version, self.confirmation(version, depth, voters)))
+            .collect();
         let mut excluded = Vec::new();
         for (key, version, confirmation) in verdicts {
             match confirmation.zip(self.cases.get_mut(&key)) {
@@ -203,17 +251,26 @@ impl Cases {
     }
 
     /// Confirmed versions that we lack, and blocks that could confirm one once we have them.
-    pub(crate) fn wanted(&self) -> Vec<BlockId> {
-        let confirmed = self.cases.values().flat_map(|case| case.confirmed.keys().copied());
+    pub(crate) fn wanted(&self) -> Vec<Voted> {
+        let confirmed =
+            self.cases.values().flat_map(|case| &case.confirmed).filter(|(it, _)| !self.has(**it));
+        let confirmed = confirmed
+            .map(|(&block, votes)| Voted { block, voters: votes.iter().map(|it| it.vote.voter).collect() });
         let undecided = self.cases.values().any(|case| case.confirmed.is_empty());
-        let voted_on = self.unknown_targets.iter().rev().copied().filter(|_| undecided).take(2);
-        confirmed.filter(|version| !self.has(*version)).chain(voted_on).collect()
+        let mut unknown: Vec<_> =
+            self.votes.iter().filter(|(target, _)| undecided && !self.has(**target)).collect();
+        unknown.sort_by_key(|(_, votes)| std::cmp::Reverse(votes.len()));
+        let most_voted = unknown
+            .into_iter()
+            .take(2)
+            .map(|(&block, votes)| Voted { block, voters: votes.keys().copied().collect() });
+        confirmed.chain(most_voted).collect()
     }
 
     pub(crate) fn notices(&self) -> impl Iterator<Item = DuplicateNotice> {
         self.cases.values().map(|case| DuplicateNotice {
             proof: case.proof.clone(),
-            confirming: case.confirmed.values().next().cloned().unwrap_or_default(),
+            confirming: case.confirmed.values().max_by_key(|votes| votes.len()).cloned().unwrap_or_default(),
         })
     }
 }

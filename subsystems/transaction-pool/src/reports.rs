@@ -5,7 +5,7 @@ use actix::Context;
 use baton_messages::RuntimeApiMessage;
 use baton_orchestrator::Detach;
 use baton_primitives::{
-    BlockId, BlockNumber, Extrinsic, Hash,
+    BlockId, BlockNumber, Extrinsic, Hash, Header, Slot,
     runtime::{Offence, RuntimeError, TransactionSource},
 };
 use baton_store::{Batch, DiskError, Table};
@@ -13,7 +13,7 @@ use parity_scale_codec::Encode;
 use std::{collections::BTreeMap, time::Duration};
 
 /// By the offence's hash, each with a block from its session.
-const OFFENCES: Table<Hash, (Offence, Hash)> = Table::new("transaction-pool/offence");
+pub(crate) const OFFENCES: Table<Hash, (Offence, Hash)> = Table::new("transaction-pool/offence");
 
 const MAX_REPORTS: usize = 1024;
 /// One offender can produce proofs without end, and must not crowd out those against others.
@@ -76,15 +76,30 @@ impl TransactionPool {
 
     pub(crate) fn on_offence(&mut self, offence: Offence, at: Hash) -> Result<(), DiskError> {
         let (id, culprit) = (Hash::of_encoded(&offence), offender(&offence));
-        let held = self.reports.0.values().filter(|report| offender(&report.offence) == culprit).count();
-        if held < MAX_REPORTS_PER_OFFENDER
-            && self.reports.len() < MAX_REPORTS
-            && !self.reports.0.contains_key(&id)
-        {
+        let held = self.reports.0.iter().filter(|(_, report)| offender(&report.offence) == culprit);
+        let held: Vec<_> = held.map(|(id, report)| (self.promise(&report.offence), *id)).collect();
+        if self.reports.0.contains_key(&id) {
+            return Ok(());
+        }
+        if held.len() >= MAX_REPORTS_PER_OFFENDER {
+            match held.into_iter().min().filter(|(least, _)| *least < self.promise(&offence)) {
+                Some((_, weakest)) => self.drop_report(weakest),
+                None => return Ok(()),
+            }
+        }
+        if self.reports.len() < MAX_REPORTS {
             OFFENCES.write(&*self.edges.disk.db, &id, &(offence.clone(), at))?;
             self.reports.insert(id, offence, at);
         }
         Ok(())
+    }
+
+    /// How likely a report is to be taken. An author could otherwise fill its places with proofs for slots that no
+    /// session can punish, so those about a real block come first, and of those the latest.
+    fn promise(&self, offence: &Offence) -> Option<(bool, Slot)> {
+        let Offence::Babe(proof) = offence else { return None };
+        let is_stored = |header: &Header| matches!(self.blocks.header(&header.hash()), Ok(Some(_)));
+        Some((is_stored(&proof.first) || is_stored(&proof.second), proof.slot))
     }
 
     /// Makes a new report for each offence that has none in the pool and whose pause is over.

@@ -289,3 +289,26 @@ fn an_offence_is_pursued_across_a_restart_until_its_report_is_final() {
     });
     assert_eq!(Harness::run(async { Node::start(&disk).await.metric("baton_pool_offence_reports") }), 0.0);
 }
+
+#[test]
+fn proofs_that_cannot_be_punished_do_not_crowd_out_one_about_a_real_block() {
+    let disk = Disk::in_memory();
+    Harness::run(async {
+        let node = Node::start(&disk).await;
+        let real = Blocks::new(&disk).header(&node.genesis.hash).unwrap().unwrap();
+        let invented = Header { number: 77, ..Header::default() };
+        let offence = |slot, first: &Header| {
+            let (first, second) = (first.clone(), invented.clone());
+            let proof =
+                babe::EquivocationProof { offender: Default::default(), slot: Slot(slot), first, second };
+            Offence::Babe(Box::new(proof))
+        };
+        for (slot, first) in (100..110).map(|slot| (slot, &invented)).chain([(5, &real), (200, &invented)]) {
+            node.harness
+                .send(PoolMessage::ReportOffence { offence: offence(slot, first), at: node.genesis.hash });
+        }
+        node.harness.advance(SLOT).await;
+        let kept = crate::reports::OFFENCES.all(&*disk.db).unwrap();
+        assert!(kept.len() == 4 && kept.iter().any(|(_, (it, _))| *it == offence(5, &real)));
+    });
+}

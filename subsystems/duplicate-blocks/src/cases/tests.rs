@@ -12,15 +12,30 @@ struct World {
     voters: VoterSet,
 }
 
+fn author(name: &str) -> sr25519::Pair {
+    sr25519::Pair::from_uri(&format!("//{name}").parse().unwrap())
+}
+
+/// Each slot has its own author, but for the one that has all from slot 1000 on.
+fn author_of(slot: u64) -> sr25519::Pair {
+    author(&format!("author-{}", slot.min(1000)))
+}
+
 fn header(parent: &Header, slot: u64, version: u8) -> Header {
+    header_by(&author_of(slot), parent, slot, version)
+}
+
+fn header_by(author: &sr25519::Pair, parent: &Header, slot: u64, version: u8) -> Header {
     let digest = vec![aura::pre_digest(Slot(slot))];
-    Header {
+    let mut header = Header {
         parent_hash: parent.hash(),
         number: parent.number + 1,
         state_root: Hash([version; 32]),
         digest,
         ..Header::default()
-    }
+    };
+    authoring::seal(&mut header, aura::ENGINE, author);
+    header
 }
 
 impl World {
@@ -54,11 +69,20 @@ impl World {
     fn reveal(&mut self, first: &Header, second: &Header) -> bool {
         let slot = SlotClaim::of(first).unwrap().slot;
         self.cases.open(EquivocationProof {
-            offender: Default::default(),
+            offender: author_of(slot.0).public(),
             slot,
             first: first.clone(),
             second: second.clone(),
         })
+    }
+
+    fn wanted(&self) -> Vec<BlockId> {
+        self.cases.wanted().iter().map(|voted| voted.block).collect()
+    }
+
+    /// Returns the last of so many blocks on top of `parent`.
+    fn grow(&mut self, parent: &Header, blocks: u64) -> Header {
+        (0..blocks).fold(parent.clone(), |parent, _| self.import(&parent, 100 + u64::from(parent.number), 0))
     }
 
     #[track_caller]
@@ -99,11 +123,11 @@ fn votes_on_a_later_duplicate_confirm_the_earlier_one_which_is_then_fetched() {
     world.reveal(&wrong, &two);
     world.vote(0..52, &four);
     world.assert_excluded(&[&wrong, &two]);
-    assert_eq!(world.cases.wanted(), [four.id()]);
+    assert_eq!(world.wanted(), [four.id()]);
     [&two, &three, &four].into_iter().for_each(|header| world.cases.add_block(header));
     world.reveal(&four, &other_four);
     world.assert_excluded(&[&wrong, &other_four]);
-    assert_eq!(world.cases.wanted(), []);
+    assert_eq!(world.wanted(), []);
 }
 
 #[test]
@@ -113,7 +137,7 @@ fn a_confirmed_version_that_we_lack_is_wanted() {
     world.reveal(&wrong, &right);
     world.vote(0..60, &right);
     world.assert_excluded(&[&wrong]);
-    assert_eq!(world.cases.wanted(), [right.id()]);
+    assert_eq!(world.wanted(), [right.id()]);
     assert_eq!(world.cases.notices().next().unwrap().confirming.len(), 60);
 }
 
@@ -143,10 +167,52 @@ fn the_estimate_overrides_the_exclusion_and_a_third_version_is_excluded_too() {
 fn proofs_are_bounded_and_purged_by_finality() {
     let (mut world, root) = (World::new(), Header::default());
     let opened =
-        (1..100).filter(|&slot| world.reveal(&header(&root, slot, 0), &header(&root, slot, 1))).count();
+        (1000..1100).filter(|&slot| world.reveal(&header(&root, slot, 0), &header(&root, slot, 1))).count();
     assert_eq!(opened, MAX_CASES_PER_AUTHOR);
-    let later = world.import(&root, 50, 7);
+    let later = world.import(&root, 1050, 7);
     world.cases.finalize(later.id(), &[]);
     assert_eq!(world.cases.len(), 0);
     assert!(!world.reveal(&header(&root, 3, 0), &header(&root, 3, 1)));
+}
+
+#[test]
+fn an_exclusion_takes_at_most_eight_blocks_out() {
+    let (mut world, root) = (World::new(), Header::default());
+    let (two, twin) = (world.import(&root, 2, 0), header(&root, 2, 1));
+    let tip = world.grow(&two, 7);
+    world.reveal(&two, &twin);
+    world.assert_excluded(&[&two, &twin]);
+    world.grow(&tip, 1);
+    world.assert_excluded(&[&twin]);
+}
+
+#[test]
+fn an_authors_further_duplicates_take_no_other_block_out() {
+    let (mut world, root) = (World::new(), Header::default());
+    let first = [0, 1].map(|version| world.import(&root, 1000, version));
+    world.reveal(&first[0], &first[1]);
+    let second = [0, 1].map(|version| world.import(&root, 1001, version));
+    world.grow(&second[0], 1);
+    world.reveal(&second[0], &second[1]);
+    world.assert_excluded(&[&first[0], &first[1], &second[1]]);
+}
+
+#[test]
+fn a_proof_does_not_exclude_another_authors_block_of_the_slot() {
+    let (mut world, root) = (World::new(), Header::default());
+    let (two, twin) = (world.import(&root, 2, 0), header(&root, 2, 1));
+    world.cases.add_block(&header_by(&author("honest"), &root, 2, 2));
+    world.reveal(&two, &twin);
+    world.assert_excluded(&[&two, &twin]);
+}
+
+#[test]
+fn one_voters_invented_blocks_push_out_only_its_own_votes() {
+    let (mut world, root) = (World::new(), Header::default());
+    let (wrong, right) = (world.import(&root, 2, 1), header(&root, 2, 0));
+    world.vote(0..52, &right);
+    (2..1000).for_each(|number| world.vote(99..100, &Header { number, ..Header::default() }));
+    world.reveal(&wrong, &right);
+    world.assert_excluded(&[&wrong]);
+    assert_eq!(world.cases.votes.len(), 1 + MAX_UNKNOWN_TARGETS_PER_VOTER);
 }
