@@ -3,5 +3,6 @@
 
 mod approvals;
 mod paras;
+mod relay;
 mod support;
 mod voting;
