@@ -1,35 +1,56 @@
-//! Honest gossip, changed so that its signature is wrong.
+//! Honest gossip, changed so that its signature is wrong, and sent on at once.
 
-use super::{Spell, Stage};
-use baton_messages::wire::{ApprovalGossip, Gossip, Statement};
-use baton_primitives::{ValidatorIndex, parachain::CandidateHash};
+use super::{Spells, Stage};
+use crate::Move;
+use baton_messages::wire::{Approval, ApprovalGossip, Gossip, Statement};
+use baton_primitives::{Slot, ValidatorIndex};
 use rand::Rng;
-use std::collections::VecDeque;
 
-/// Only the newest gossip is of topics that are still joined.
-const NEWEST: usize = 48;
+/// One forgery a slot, since three get their sender banned.
+#[derive(Default)]
+pub(super) struct Impersonator {
+    last_slot: Slot,
+}
 
-pub(super) fn attempt(stage: &mut Stage, spell: &Spell, heard: &VecDeque<Gossip>) {
-    let Some(mut gossip) = heard.get(stage.rng.gen_range(0..NEWEST)).cloned() else { return };
-    let Some((best, courier)) = stage.best().zip(stage.courier()) else { return };
-    let validators = best.context.session.validator_count().max(2);
-    let step = stage.rng.gen_range(1..validators);
-    let rename = |index: &mut ValidatorIndex| *index = ValidatorIndex::at((index.get() + step) % validators);
-    match &mut gossip {
-        // Of the next round, in which nobody has voted yet.
-        Gossip::Vote(vote) => vote.round.0 += 1,
-        Gossip::Statement(signed) => {
-            signed.statement = Statement::Valid(CandidateHash(stage.invented_hash().0))
-        }
-        Gossip::Bitfield(signed) => {
-            signed.relay_parent = best.id.hash;
-            signed.bitfield.bits = best.context.cores.iter().map(|core| core.occupied.is_some()).collect();
-            rename(&mut signed.bitfield.validator);
-        }
-        Gossip::Approval(ApprovalGossip::Assignment(assignment)) => rename(&mut assignment.validator),
-        Gossip::Approval(ApprovalGossip::Approval(approval)) => rename(&mut approval.validator),
-        _ => return,
+impl Impersonator {
+    pub(super) fn hear(&mut self, stage: &mut Stage, spells: &Spells, heard: &Gossip) -> Option<()> {
+        let spell = spells.get(Move::Impersonate).filter(|_| self.last_slot < stage.slot())?;
+        let kinds = if stage.network.chain.paras.is_empty() { 1 } else { 5 };
+        let forgery = forge(stage, (spell.form(0, kinds) + stage.slot().0) % kinds, heard.clone())?;
+        self.last_slot = stage.slot();
+        stage.confess(&forgery);
+        let courier = stage.courier()?;
+        stage.whisper(courier, &spell.victims, &forgery);
+        Some(())
     }
-    stage.confess(&gossip);
-    stage.whisper(courier, &spell.victims, &gossip);
+}
+
+/// `None` unless `gossip` lends itself to this kind of forgery.
+fn forge(stage: &mut Stage, kind: u64, mut gossip: Gossip) -> Option<Gossip> {
+    let mut rename = |index: &mut ValidatorIndex| {
+        let validators = stage.best()?.context.session.validator_count().max(2);
+        *index = ValidatorIndex::at((index.get() + stage.rng.gen_range(1..validators)) % validators);
+        Some(())
+    };
+    match (kind, &mut gossip) {
+        (0, Gossip::Vote(it)) => it.vote.target.hash.0[0] ^= 1,
+        (1, Gossip::Statement(signed)) => {
+            let Statement::Seconded(receipt) = &mut signed.statement else { return None };
+            receipt.commitments.hrmp_watermark ^= 1;
+        }
+        (2, Gossip::Bitfield(signed)) => rename(&mut signed.bitfield.validator)?,
+        (3, Gossip::Approval(ApprovalGossip::Assignment(it))) => rename(&mut it.validator)?,
+        (4, Gossip::Approval(ApprovalGossip::Assignment(it))) => {
+            let candidates = stage.block(it.block)?.context.included.iter().map(|_| true).collect();
+            let (block, validator, signature) = (it.block, it.validator, Default::default());
+            gossip = Gossip::Approval(ApprovalGossip::Approval(Approval {
+                block,
+                validator,
+                candidates,
+                signature,
+            }));
+        }
+        _ => return None,
+    }
+    Some(gossip)
 }

@@ -33,6 +33,7 @@ use blocks::Blocks;
 use candidates::Ambush;
 use claims::Claims;
 use futures::{StreamExt, channel::mpsc::UnboundedReceiver};
+use impersonation::Impersonator;
 use puppets::Orders;
 use spells::{Lookout, Spell, Spells, TICKS_PER_SLOT, Tick};
 use stage::Stage;
@@ -53,6 +54,7 @@ pub(crate) struct Mind<'a> {
     votes: Votes,
     blocks: Blocks,
     ambush: Ambush,
+    impersonator: Impersonator,
 }
 
 impl<'a> Mind<'a> {
@@ -82,6 +84,7 @@ impl<'a> Mind<'a> {
             votes: Votes::default(),
             blocks: Blocks::default(),
             ambush: Ambush::default(),
+            impersonator: Impersonator::default(),
             stage,
             sightings,
             orders,
@@ -120,6 +123,7 @@ impl<'a> Mind<'a> {
                     }
                     _ => {}
                 }
+                self.impersonator.hear(stage, spells, &gossip);
                 self.talk.remember_gossip(gossip);
             }
             Sighting::Notice(notice) => {
@@ -163,7 +167,6 @@ impl<'a> Mind<'a> {
         let stage = &mut self.stage;
         match kind {
             Move::Repeat => self.talk.repeat(stage, spell),
-            Move::Impersonate => impersonation::attempt(stage, spell, self.talk.heard()),
             Move::OldBlocks => _ = self.blocks.revisit(stage, spell),
             Move::PrivateFork => _ = self.blocks.fork(stage, spell),
             Move::BadBlocks => _ = blocks::spoil(stage, spell),

@@ -34,11 +34,6 @@ impl Talk {
         remember(&mut self.notices, REMEMBERED_NOTICES, notice);
     }
 
-    /// Honest gossip, the newest first.
-    pub(super) fn heard(&self) -> &VecDeque<Gossip> {
-        &self.gossip
-    }
-
     pub(super) fn pass(&mut self, stage: &mut Stage, spells: &Spells, to: usize, said: Utterance) {
         // Its address record makes it an authority, with the room that is kept for those.
         if said.protocol == protocol::DISCOVERY {
