@@ -263,6 +263,7 @@ impl ApprovalVoting {
         if findings.block_approved {
             self.buses.grandpa.send(GrandpaMessage::MoreVotable);
         }
+        findings.overdue.into_iter().for_each(|candidate| self.undertake(candidate));
         findings.called.into_iter().for_each(|(place, kind)| self.announce(place, kind));
     }
 

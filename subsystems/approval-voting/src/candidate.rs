@@ -14,7 +14,7 @@ use std::sync::Arc;
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Check {
     Unwanted,
-    /// Queued or running.
+    Queued,
     Underway,
     /// It failed for now and will be tried again.
     Resting,
@@ -78,9 +78,10 @@ impl Candidate {
         }
     }
 
-    /// Whether we have tried to execute it, and got no verdict.
+    /// Whether we have tried to execute it, and got no verdict. One that has only waited behind others is not to blame.
     pub(crate) fn defies_checking(&self) -> bool {
-        matches!(self.check, Check::Underway | Check::Resting) && !self.lacks_data
+        let is_requeued = self.check == Check::Queued && self.attempts > 0;
+        (is_requeued || matches!(self.check, Check::Underway | Check::Resting)) && !self.lacks_data
     }
 
     pub(crate) fn votes(&self) -> Vec<DisputeVote> {

@@ -66,16 +66,16 @@ impl Task {
 }
 
 impl ApprovalVoting {
-    /// We have announced that we check this candidate in some block.
+    /// We have announced that we check this candidate in some block, or need the result ourselves.
     pub(crate) fn undertake(&mut self, hash: CandidateHash) {
         let Some(candidate) = self.ledger.candidates.get_mut(&hash) else { return };
         match candidate.check {
             Check::Unwanted => {
-                candidate.check = Check::Underway;
+                candidate.check = Check::Queued;
                 self.checks.queued.insert((candidate.number, hash));
             }
             Check::Valid => self.plan_approvals(hash),
-            Check::Underway | Check::Resting | Check::Invalid => {}
+            Check::Queued | Check::Underway | Check::Resting | Check::Invalid => {}
         }
     }
 
@@ -97,7 +97,7 @@ impl ApprovalVoting {
             && let Some((_, hash)) = self.checks.queued.pop_first()
         {
             let Some(candidate) =
-                self.ledger.candidates.get_mut(&hash).filter(|it| it.check == Check::Underway)
+                self.ledger.candidates.get_mut(&hash).filter(|it| it.check == Check::Queued)
             else {
                 continue;
             };
@@ -106,6 +106,7 @@ impl ApprovalVoting {
                 candidate.check = Check::Unwanted;
                 continue;
             }
+            candidate.check = Check::Underway;
             if candidate.attempts == 0 {
                 self.metrics.duties.inc();
             }
@@ -146,7 +147,12 @@ impl ApprovalVoting {
             return;
         };
         (candidate.check, candidate.lacks_data) = (check, lacks_data);
-        if check == Check::Valid { self.plan_approvals(hash) } else { self.rest(hash) }
+        if check == Check::Valid {
+            self.ledger.note_valid(hash);
+            self.plan_approvals(hash);
+        } else {
+            self.rest(hash);
+        }
     }
 
     fn dispute(&self, receipt: &CandidateReceipt, session: &Session, core: CoreIndex) {

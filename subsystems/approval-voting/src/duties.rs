@@ -215,7 +215,7 @@ impl ApprovalVoting {
             if inclusion.has_approved(*us) == Some(false) {
                 let check = self.ledger.candidates.get(&inclusion.candidate).map(|candidate| candidate.check);
                 valid.extend((check == Some(Check::Valid)).then_some(position));
-                more_to_come |= check == Some(Check::Underway);
+                more_to_come |= matches!(check, Some(Check::Queued | Check::Underway));
             }
         }
         (valid, more_to_come)

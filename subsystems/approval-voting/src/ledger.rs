@@ -4,7 +4,7 @@ use crate::{
     block::Block,
     candidate::{Candidate, Check, SignedApproval},
     inclusion::{Inclusion, Ticket},
-    stagnation::Stagnation,
+    stagnation::{self, Stagnation},
     tranches::{Progress, Timetable},
     votable::Votable,
 };
@@ -48,6 +48,8 @@ pub(crate) struct Findings {
     pub(crate) no_shows: usize,
     /// Where our assignment must be announced now.
     pub(crate) called: Vec<(Place, AssignmentKind)>,
+    /// The candidates that we must check for ourselves.
+    pub(crate) overdue: Vec<CandidateHash>,
 }
 
 #[derive(Default)]
@@ -213,6 +215,11 @@ impl Ledger {
         true
     }
 
+    /// Our own check may be what an overdue inclusion waits for.
+    pub(crate) fn note_valid(&mut self, candidate: CandidateHash) {
+        self.changed.extend(self.candidates.get(&candidate).into_iter().flat_map(|it| &it.places));
+    }
+
     pub(crate) fn give_tickets(&mut self, hash: Hash, tickets: Vec<Vec<Ticket>>) {
         let Some(Block { us: Some(us), inclusions, awaits_tickets, .. }) = self.blocks.get_mut(&hash) else {
             return;
@@ -320,15 +327,27 @@ impl Ledger {
         let mut call =
             |kind| findings.called.extend((self.voice == Voice::Speaking).then_some((place, kind)));
         inclusion.unconditional().for_each(&mut call);
-        let candidate = self.candidates.get_mut(&inclusion.candidate).filter(|_| !inclusion.approved)?;
+        let candidate = self.candidates.get_mut(&inclusion.candidate)?;
         let quorum = candidate.quorum(&block.session, inclusion.group);
         let (mut result, called) = inclusion.assess(&quorum, block.equivocated, now);
         called.into_iter().for_each(call);
+        // Our approval stands. But others may have heard of a no-show before they approved, and need the cover.
+        if inclusion.approved {
+            return result.review_at;
+        }
         findings.no_shows += result.no_shows.saturating_sub(inclusion.no_shows);
         inclusion.no_shows = inclusion.no_shows.max(result.no_shows);
         // The count is not complete while we ourselves may be missing from it.
         let lacks_us = block.awaits_tickets || findings.called.len() > called_before;
-        if result.progress != Progress::Approved || (lacks_us && !quorum.is_certain(inclusion.approvals())) {
+        let is_counted =
+            result.progress == Progress::Approved && (!lacks_us || quorum.is_certain(inclusion.approvals()));
+        let is_overdue =
+            !is_counted && block.us.is_some() && stagnation::is_overdue(inclusion, &quorum, &mut result, now);
+        if is_overdue && candidate.check == Check::Unwanted {
+            findings.overdue.push(inclusion.candidate);
+        }
+        let is_cleared_by_us = is_overdue && candidate.check == Check::Valid;
+        if !is_counted && !is_cleared_by_us {
             if self.voice != Voice::Listening {
                 self.stagnation.watch(place, inclusion, candidate, &mut result, now);
             }
@@ -343,6 +362,6 @@ impl Ledger {
         if !std::mem::replace(&mut candidate.was_approved, true) {
             findings.approved.push(candidate.receipt.descriptor.para_id);
         }
-        None
+        result.review_at
     }
 }

@@ -1,21 +1,27 @@
 //! The way out when a candidate is neither approved nor disputed.
 //!
-//! Its block leaves fork choice, and comes back if the candidate is approved after all. That alone would not do: on the
-//! other fork the candidate still waits on its core, and would be included again. So we also stop declaring it
-//! available, and it times out. If our own attempt to execute it gave no verdict, its backers' next candidates are
+//! The count may be short on our node alone, since an attacker can show a twin or a report to us and to nobody else.
+//! So a candidate that has the needed approvals and is *overdue* is approved once we have executed it ourselves.
+//!
+//! Otherwise its block leaves fork choice, and comes back if the candidate is approved after all. That alone would not
+//! do: on the other fork the candidate still waits on its core, and would be included again. So we also stop declaring
+//! it available, and it times out. If our own attempt to execute it gave no verdict, its backers' next candidates are
 //! treated likewise for a while.
 
 use crate::{
     candidate::Candidate,
     inclusion::Inclusion,
     ledger::{Ledger, Place},
-    tranches::Assessment,
+    tranches::{Assessment, Quorum, Timetable},
 };
 use baton_messages::RelayBlock;
 use baton_primitives::{
     BlockNumber, Hash, Timestamp, ValidatorIndex, crypto::sr25519::Public, parachain::CandidateHash,
 };
-use std::collections::{BTreeMap, BTreeSet};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Duration,
+};
 
 /// Polkadot's two minutes.
 const PATIENCE_SLOTS: u32 = 20;
@@ -44,6 +50,22 @@ pub(crate) struct Avoided {
     pub(crate) backers: Vec<Public>,
 }
 
+fn patience(times: &Timetable) -> Duration {
+    (times.slot_duration * PATIENCE_SLOTS).max(times.no_show.saturating_mul(PATIENCE_NO_SHOWS))
+}
+
+/// Whether an inclusion has the needed approvals, and half of our patience is gone. If only the time is lacking,
+/// `result` is reviewed then.
+pub(crate) fn is_overdue(
+    inclusion: &Inclusion,
+    quorum: &Quorum,
+    result: &mut Assessment,
+    now: Timestamp,
+) -> bool {
+    inclusion.approvals() >= quorum.needed_approvals.min(quorum.non_backers)
+        && result.has_come(inclusion.times.start + patience(&inclusion.times) / 2, now)
+}
+
 impl Stagnation {
     pub(crate) fn note_backers(&mut self, block: &RelayBlock) {
         for (receipt, votes) in &block.context.votes.backing {
@@ -66,8 +88,7 @@ impl Stagnation {
         now: Timestamp,
     ) {
         let times = &inclusion.times;
-        let patience =
-            (times.slot_duration * PATIENCE_SLOTS).max(times.no_show.saturating_mul(PATIENCE_NO_SHOWS));
+        let patience = patience(times);
         let is_known = self.candidates.contains(&inclusion.candidate);
         if !is_known && !result.has_come(times.start + patience, now) {
             return;

@@ -1,7 +1,7 @@
 //! Equivocations and reports, which reopen approved candidates.
 
 use super::actor::{Node, SLOT, TWO_TRANCHES, US, approval, assignment, block, session};
-use baton_messages::{DisputeMessage, RelayBlock, Validity, wire::*};
+use baton_messages::{DisputeMessage, RecoveryMessage, RelayBlock, Validity, wire::*};
 use baton_orchestrator::Harness;
 use baton_primitives::CoreIndex;
 use baton_store::Disk;
@@ -62,6 +62,40 @@ fn equivocation_that_others_have_not_seen_holds_us_up_for_a_bounded_time() {
         assert_eq!(node.approved(&[first.id]).await, 0);
         node.0.advance(SLOT).await;
         assert_eq!(node.approved(&[first.id]).await, 1);
+    });
+}
+
+/// We are a backer. The others have not seen the twin, so nobody covers the no-show of the second draw.
+#[test]
+fn a_count_that_only_we_find_short_ends_with_our_own_check() {
+    for (validity, approved) in [
+        (Validity::Valid, 1),
+        (Validity::Invalid("forged".into()), 0),
+        (Validity::CouldNotCheck("the worker died".into()), 0),
+    ] {
+        Harness::run(async {
+            let node = Node::start(Some(0), &Disk::in_memory());
+            let first = approved_block(&node).await;
+            node.import(&twin_of(&first)).await;
+            node.hear([assignment(&first, 6, SECOND_DRAW)]).await;
+            node.0.advance(SLOT * 9).await;
+            assert!(node.0.sent::<RecoveryMessage>().is_empty());
+            node.0.advance(SLOT).await;
+            assert_eq!(node.approved(&[first.id]).await, 0);
+            node.check(validity).await;
+            assert_eq!(node.approved(&[first.id]).await, approved);
+        });
+    }
+}
+
+#[test]
+fn our_own_check_does_not_stand_in_for_the_needed_approvals() {
+    Harness::run(async {
+        let (node, block) = (Node::start(Some(US), &Disk::in_memory()), block(1, 0, 1, &session(2)));
+        node.import(&block).await;
+        node.check(Validity::Valid).await;
+        node.0.advance(SLOT * 19).await;
+        assert_eq!(node.approved(&[block.id]).await, 0);
     });
 }
 

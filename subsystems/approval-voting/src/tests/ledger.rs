@@ -122,6 +122,21 @@ fn nothing_is_approved_by_its_count_while_we_may_be_missing_from_it() {
 }
 
 #[test]
+fn a_no_show_is_covered_even_if_we_had_approved_before_we_heard_of_it() {
+    let [.., (_, us)] = delay_order()[..] else { unreachable!() };
+    let others: Vec<_> = (2..10).filter(|it| *it != us).collect();
+    let (mut case, kind) = (Case::new(2, Some(us), Duration::ZERO), AssignmentKind::Modulo);
+    case.draw(us, DELAY);
+    case.approve(&others[..2], kind);
+    assert!(case.is_approved_after(SLOT));
+    let Ticket { output, .. } = ticket(&case.block, others[2], kind);
+    case.ledger.assign(case.block.id.hash, ValidatorIndex(others[2]), kind, &output, case.now);
+    assert!(!case.calls_after(SLOT * 3 - TRANCHE));
+    assert!(case.calls_after(TRANCHE));
+    assert!(case.is_approved_after(Duration::ZERO));
+}
+
+#[test]
 fn what_was_approved_while_we_listened_is_called_again() {
     let mut case = Case::new(2, Some(9), Duration::ZERO);
     case.ledger.set_voice(Voice::Listening, case.now);
@@ -179,6 +194,7 @@ fn backers_are_shunned_for_a_while_and_only_if_our_own_execution_gave_no_verdict
     for (check, lacks_data, is_shunned) in [
         (Check::Resting, false, true),
         (Check::Underway, false, true),
+        (Check::Queued, false, false),
         (Check::Resting, true, false),
         (Check::Valid, false, false),
         (Check::Unwanted, false, false),

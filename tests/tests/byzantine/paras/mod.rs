@@ -1,5 +1,6 @@
 //! Faulty validators and strangers against collation, backing, disputes and new code.
 
+mod checkers;
 mod code;
 mod collators;
 mod disputes;
