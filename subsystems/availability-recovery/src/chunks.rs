@@ -40,7 +40,7 @@ impl Recovery {
             match select(open.next(), &mut impatience).await {
                 Either::Left((answer, _)) => {
                     let Some(chunk) = answer.flatten() else { continue };
-                    if chunk.chunk.len() > max_chunk_bytes {
+                    if chunk.chunk.len() > max_chunk_bytes || chunk.index.get() >= validators {
                         // The root commits to it, and no data within the limits has such a chunk.
                         return Some(Recovered::BadEncoding);
                     }

@@ -39,6 +39,8 @@ enum Peer {
     HasData(AvailableData),
     HasChunk,
     ForgesChunk,
+    /// One more than there are validators.
+    HasSurplusChunk,
 }
 
 #[derive(Default)]
@@ -92,6 +94,7 @@ impl Node {
             (Peer::ForgesChunk, Request::Chunk(request)) => chunk(request.validator)
                 .map(|chunk| ErasureChunk { index: ChunkIndex(chunk.index.0 ^ 1), ..chunk })
                 .encode(),
+            (Peer::HasSurplusChunk, Request::Chunk(_)) => self.chunks.chunk(ChunkIndex(10)).encode(),
             _ => None::<()>.encode(),
         }
     }
@@ -208,5 +211,14 @@ fn a_bad_encoding_shows_from_whole_data_and_from_chunks() {
         assert_eq!((recovered, seen.faults), (Recovered::BadEncoding, vec![]));
         let (recovered, seen) = Node::new(garbage).recover(|_| Peer::HasChunk).await;
         assert_eq!((recovered, seen.faults), (Recovered::BadEncoding, vec![]));
+    });
+}
+
+#[test]
+fn a_root_over_a_surplus_chunk_is_a_bad_encoding_and_not_missing_data() {
+    Harness::run(async {
+        let node = Node::new(Coder::new(Code::Matrix).encode(11, &data(0)).unwrap());
+        let peers = |peer| if peer == 6 { Peer::HasSurplusChunk } else { Peer::HasChunk };
+        assert_eq!(node.recover(peers).await.0, Recovered::BadEncoding);
     });
 }
