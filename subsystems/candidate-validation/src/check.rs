@@ -5,8 +5,8 @@ use baton_messages::{Purpose, Validity};
 use baton_primitives::{
     CoreIndex, SessionIndex,
     parachain::{
-        AvailableData, CandidateCommitments, CandidateReceipt, DescriptorVersion, ValidationCode,
-        ValidationParams,
+        AvailableData, CandidateCommitments, CandidateReceipt, DescriptorVersion, MAX_HEAD_BYTES,
+        MAX_POV_BYTES, ValidationCode, ValidationParams,
     },
 };
 
@@ -23,9 +23,14 @@ pub(crate) fn check(
     if validation_data.hash() != descriptor.persisted_validation_data_hash {
         return invalid("the validation data does not have the descriptor's hash");
     }
-    let (size, limit) = (pov.0.len(), validation_data.max_pov_size as usize);
-    if size > limit {
-        return Validity::Invalid(format!("the PoV has {size} bytes, and the limit is {limit}"));
+    // An invented candidate names any limit. Beyond ours, those who recover it from chunks find it invalid.
+    for (part, size, limit) in [
+        ("PoV", pov.0.len(), MAX_POV_BYTES.min(validation_data.max_pov_size as usize)),
+        ("parent head", validation_data.parent_head.0.len(), MAX_HEAD_BYTES),
+    ] {
+        if size > limit {
+            return Validity::Invalid(format!("the {part} has {size} bytes, and the limit is {limit}"));
+        }
     }
     if pov.hash() != descriptor.pov_hash {
         return invalid("the PoV does not have the descriptor's hash");

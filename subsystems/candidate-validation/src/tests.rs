@@ -73,6 +73,22 @@ fn each_difference_from_the_receipt_is_invalid_and_named() {
     assert_invalid(check(&validator, &receipt, data, &trapping, Purpose::Approval), "trapped");
 }
 
+/// Whoever invents a candidate also invents its limits. Recovery from chunks finds such data invalid.
+#[test]
+fn data_beyond_what_chunks_may_hold_is_invalid_whatever_limit_it_names() {
+    let good = code("");
+    let verdict = |pov_bytes, head_bytes| {
+        let (mut receipt, mut data) = candidate(&good, pov_bytes);
+        data.validation_data.max_pov_size = u32::MAX;
+        data.validation_data.parent_head = HeadData(vec![0; head_bytes].into());
+        receipt.descriptor.persisted_validation_data_hash = data.validation_data.hash();
+        check(&InProcess::default(), &receipt, data, &good, Purpose::Dispute)
+    };
+    assert_eq!(verdict(MAX_POV_BYTES, MAX_HEAD_BYTES), Validity::Valid);
+    assert_invalid(verdict(MAX_POV_BYTES + 1, 0), "the PoV has");
+    assert_invalid(verdict(0, MAX_HEAD_BYTES + 1), "the parent head has");
+}
+
 #[test]
 fn the_queue_serves_the_urgent_sheds_the_rest_and_skips_the_abandoned() {
     let (mut queue, mut answers) = (Queue::default(), Vec::new());

@@ -2,6 +2,9 @@
 //!
 //! It has no chunks, so its data comes whole from those who voted on it. We keep that data before we vote: others
 //! will ask us, and a faulty holder may have served us alone.
+//!
+//! It gets only a backer's CPU time. No honest validator need have passed it, so with a checker's time it could be made
+//! to finish on fast machines and time out on the rest, and one side would be slashed.
 
 use crate::{
     Buses, DisputeCoordinator,
@@ -9,7 +12,9 @@ use crate::{
     voting::{CHECK_PATIENCE_SLOTS, validate},
 };
 use actix::Context;
-use baton_messages::{AvailabilityStoreMessage, PeerFault, Recipient, StoreError, wire::GetAvailableData};
+use baton_messages::{
+    AvailabilityStoreMessage, PeerFault, Purpose, Recipient, StoreError, wire::GetAvailableData,
+};
 use baton_orchestrator::{Clock, Compute, Detach, Sender, Work};
 use baton_primitives::{
     CoreIndex,
@@ -39,7 +44,8 @@ impl Hearing {
         let requests = self.holders.iter().map(|holder| self.ask(*holder));
         let data = self.clock.first_success(self.slot_duration / 6, MAX_HOLDERS_ASKED, requests).await?;
         let patience = self.slot_duration * CHECK_PATIENCE_SLOTS;
-        let executes = validate(&self.buses, self.receipt.clone(), data.clone(), patience).await?;
+        let executes =
+            validate(&self.buses, self.receipt.clone(), data.clone(), Purpose::Backing, patience).await?;
         let core = match self.receipt.descriptor.version() {
             DescriptorVersion::V2 { core, .. } => core,
             _ => CoreIndex::default(),

@@ -53,7 +53,7 @@ impl Task {
             Recovered::BadEncoding => return Some(false),
             Recovered::Unavailable => return None,
         };
-        validate(&buses, receipt, data, patience).await
+        validate(&buses, receipt, data, Purpose::Dispute, patience).await
     }
 }
 
@@ -62,9 +62,10 @@ pub(crate) async fn validate(
     buses: &Buses,
     receipt: Box<CandidateReceipt>,
     data: AvailableData,
+    purpose: Purpose,
     patience: Duration,
 ) -> Option<bool> {
-    let validate = |reply| ValidationMessage::Validate { receipt, data, purpose: Purpose::Dispute, reply };
+    let validate = |reply| ValidationMessage::Validate { receipt, data, purpose, reply };
     match buses.validation.ask(patience, validate).await.ok()? {
         Validity::Valid => Some(true),
         Validity::Invalid(_) => Some(false),

@@ -5,8 +5,11 @@ use super::*;
 use crate::support::{play, within};
 use baton::{
     Changes, Misbehaviour, Verdict,
-    messages::AvailabilityStoreMessage,
-    primitives::{Hash, parachain::ValidKind},
+    messages::{AvailabilityStoreMessage, Purpose, ValidationMessage, Validity},
+    primitives::{
+        CoreIndex, Hash,
+        parachain::{AvailableData, CandidateDescriptor, Pov, ValidKind},
+    },
 };
 
 const SPAM_SLOTS: &str = "baton_dispute_spam_slots_used";
@@ -74,5 +77,49 @@ fn invented_secondings_cause_little_work_and_do_not_shield_a_real_one() {
         network.run_slots(10).await;
         let work = (4..14).map(|node| network.metric(node, PARTICIPATIONS, &[]));
         assert!(work.clone().all(|checks| (3.0..=20.0).contains(&checks)), "{:?}", work.collect::<Vec<_>>());
+    });
+}
+
+/// The invented candidate takes about as long as a checker allows, so only the fastest machine, node 0, finishes it.
+#[test]
+fn an_invented_candidate_near_the_time_limit_gets_no_honest_validator_slashed() {
+    let machine = |is_fast: bool| {
+        Changes::new().intercept(move |_| {
+            move |message| match message {
+                ValidationMessage::Validate { receipt, purpose, reply, .. }
+                    if receipt.descriptor.para_id != PARA =>
+                {
+                    reply.send(match purpose {
+                        Purpose::Backing => Validity::CouldNotCheck("it ran out of CPU time".into()),
+                        _ if is_fast => Validity::Valid,
+                        _ => Validity::Invalid("it ran out of CPU time".into()),
+                    });
+                    Verdict::Drop
+                }
+                other => Verdict::Pass(other),
+            }
+        })
+    };
+    let simulation = steady(Scenario::new(7, 1), |_| {});
+    play(&(0..7).fold(simulation, |it, node| it.change(node, machine(node == 0))), async |network| {
+        network.mark_faulty(6);
+        network.run_slots(3).await;
+        let data = AvailableData { pov: Pov(vec![1].into()), validation_data: Default::default() };
+        let descriptor = CandidateDescriptor {
+            pov_hash: data.pov.hash(),
+            persisted_validation_data_hash: data.validation_data.hash(),
+            erasure_root: network.chain().coder.root(7, &data).unwrap(),
+            ..Default::default()
+        };
+        let receipt = Box::new(CandidateReceipt { descriptor, ..Default::default() });
+        let seconded = DisputeStatement::Valid(ValidKind::BackingSeconded(network.best(0).hash));
+        let accusation = dispute((*receipt).clone(), (6, seconded), 6);
+        let (session, core) = (context(network).await.session, CoreIndex(0));
+        let keep = |reply| AvailabilityStoreMessage::StoreData { receipt, session, core, data, reply };
+        network.wiring(6).unwrap().sender().ask(SLOT, keep).await.unwrap().unwrap();
+        (0..6).for_each(|to| drop(send(network, 6, to, &accusation)));
+        network.run_slots(6).await;
+        assert!((0..6).all(|node| network.metric(node, PARTICIPATIONS, &[]) > 0.0));
+        assert_eq!(slashes(network), []);
     });
 }
