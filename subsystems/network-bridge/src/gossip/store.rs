@@ -175,11 +175,13 @@ impl Store {
         self.shed()
     }
 
-    /// Empties the topics that have been quiet longest until the rest fit.
+    /// Empties the topics that have been quiet longest until the rest fit. GRANDPA's are kept: they are small, a stalled
+    /// round is the quietest of all, and nobody casts its votes again.
     fn shed(&mut self) -> usize {
         let mut lost = 0;
         while self.bytes > self.limits.bytes {
-            let holding = self.shelves.values_mut().filter(|shelf| shelf.bytes > 0);
+            let others = self.shelves.iter_mut().filter(|(topic, _)| !matches!(topic, Topic::Grandpa(..)));
+            let holding = others.map(|(_, shelf)| shelf).filter(|shelf| shelf.bytes > 0);
             let Some(shelf) = holding.min_by_key(|shelf| shelf.active) else { break };
             lost += shelf.messages.len();
             self.bytes -= shelf.bytes;

@@ -1,10 +1,11 @@
 //! Many gossipers on a network that exists only in a queue. Each has a subsystem that publishes what it is given.
 
 use super::{store::Limits, *};
-use baton_messages::wire::{BitfieldGossip, MAX_GOSSIP_BATCH_BYTES, Occasion, Summary};
+use baton_messages::wire::{BitfieldGossip, GrandpaVote, MAX_GOSSIP_BATCH_BYTES, Occasion, Summary};
 use baton_primitives::{
     Bitfield, Hash, ValidatorIndex,
     crypto::{ed25519::Public, sr25519::Signature},
+    grandpa::{RoundNumber, SetId, SignedVote, VoteKind},
     parachain::SignedBitfield,
 };
 use parity_scale_codec::Encode;
@@ -342,6 +343,23 @@ fn the_store_stays_within_its_limits_and_still_passes_messages_on() {
     assert!(node.store.shelves.values().map(|shelf| shelf.rumours.len()).sum::<usize>() <= 8);
     (0..=6).for_each(|number| node.leave(topic(number)));
     assert_eq!((node.topics(), node.stored_bytes()), (0, 0));
+}
+
+#[test]
+fn the_votes_of_a_stalled_round_outlast_a_full_store() {
+    let vote = SignedVote { target: Default::default(), signature: Default::default(), voter: id(0) };
+    let vote =
+        Gossip::Vote(GrandpaVote { set: SetId(0), round: RoundNumber(1), kind: VoteKind::Prevote, vote });
+    let mut network = Network::full(2);
+    network.nodes[0].store.limits.bytes = 4000;
+    network.nodes[0].join(vote.topic());
+    network.publish(0, vote.clone());
+    network.run(SLOT_MS);
+    (0..50).for_each(|number| network.publish(0, message(0, number)));
+    assert!(network.nodes[0].stored_bytes() <= 4000);
+    network.nodes[1].join(vote.topic());
+    network.run(3 * SLOT_MS);
+    assert!(network.delivered[1].contains(&vote));
 }
 
 #[test]
