@@ -13,7 +13,7 @@ use baton_messages::{
 };
 use baton_orchestrator::Clock;
 use baton_primitives::{
-    Block, BlockId, Hash, Header, Slot,
+    Block, BlockId, DigestItem, Hash, Header, Slot,
     authoring::SlotClaim,
     grandpa::{Justification, SetId},
     pow,
@@ -78,9 +78,21 @@ impl Fetcher {
         Slot::at(self.clock.now(), self.slot_duration)
     }
 
+    /// A valid block may carry digests of other engines too, so its seal says which one counts.
+    pub(crate) fn slot_of(&self, header: &Header) -> Option<Slot> {
+        match *header.digest.last()? {
+            DigestItem::Seal(pow::ENGINE, _) => {
+                header.sole_pre_runtime(pow::ENGINE).map(|time| Slot::at(time, self.slot_duration))
+            }
+            DigestItem::Seal(engine, _) => {
+                SlotClaim::of(header).filter(|claim| claim.engine == engine).map(|claim| claim.slot)
+            }
+            _ => None,
+        }
+    }
+
     fn is_early(&self, header: &Header) -> bool {
-        let mined = header.sole_pre_runtime(pow::ENGINE).map(|time| Slot::at(time, self.slot_duration));
-        SlotClaim::of(header).map(|claim| claim.slot).max(mined) > Some(self.current_slot())
+        self.slot_of(header) > Some(self.current_slot())
     }
 
     fn blame(&self, peer: PeerId, reason: &str) {

@@ -19,6 +19,9 @@ use prometheus::{IntCounter, IntGauge};
 const FAILURES_BEFORE_RETARGET: u32 = 4;
 /// After this many the node syncs block by block. That is also the only way across a forced change of voters.
 const FAILURES_BEFORE_GIVING_UP: u32 = 24;
+/// A finalized block that is no more slots old than this is a target, whatever peers claim to have finalized. A
+/// larger age would let one peer choose a block whose state the others have pruned.
+const RECENT_SLOTS: u64 = 64;
 const NODES_PER_PROGRESS_LINE: u64 = 50_000;
 
 pub(crate) enum Turn {
@@ -116,6 +119,12 @@ impl Warp {
         Turn::Over
     }
 
+    fn is_far_enough(&self, header: &Header, goal: BlockNumber) -> bool {
+        let age =
+            self.fetcher.slot_of(header).map(|slot| self.fetcher.current_slot().0.saturating_sub(slot.0));
+        header.number >= goal || age.is_some_and(|age| age <= RECENT_SLOTS)
+    }
+
     async fn prove(&mut self, peer: PeerId, goal: BlockNumber) -> Option<()> {
         let (first, voters, disk) = (self.voters.id, self.voters.clone(), self.edges.disk.clone());
         let request = self.fetcher.buses.network.request(
@@ -141,7 +150,8 @@ impl Warp {
         }
         tracing::info!(block = %header.id(), set = %voters.id, "Warp sync has verified finality");
         self.proved.set(header.number.into());
-        self.download = (header.number >= goal)
+        self.download = self
+            .is_far_enough(&header, goal)
             .then(|| StateDownload::new(StateStore::new(&self.edges.disk), header.state_root));
         (self.voters, self.target) = (voters, Some(header));
         Some(())

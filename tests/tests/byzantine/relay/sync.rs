@@ -187,3 +187,19 @@ fn a_block_waits_for_its_slot_only_with_a_true_seal_and_its_own_body() {
         );
     });
 }
+
+#[test]
+fn a_claim_of_finality_that_nobody_has_does_not_keep_a_new_node_warping() {
+    const LIAR: usize = 3;
+    let liar = claims(|status| status.finalized.number += 1_000_000);
+    play(&simulation(4, |_| {}).change(LIAR, liar), async |network| {
+        network.mark_faulty(LIAR);
+        within!(network, 60, network.finalized(0).number >= 40);
+        // Of the two authorities that it reaches, the liar has the median.
+        let newcomer = network.add(Role::WarpFollower, Changes::new());
+        (1..3).for_each(|honest| network.cut(newcomer, honest));
+        network.start(newcomer);
+        within!(network, 40, network.finalized(newcomer).number >= 40);
+        assert!(network.metric(newcomer, "baton_warp_trie_nodes_total", &[]) > 0.0);
+    });
+}

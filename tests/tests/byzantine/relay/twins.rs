@@ -7,13 +7,17 @@ use super::{
 use crate::support::{SLOT, play, within};
 use baton::{
     Changes, Verdict,
-    messages::{BlockOrigin, GrandpaMessage, ImportError, SyncMessage, wire::MAX_BLOCKS_PER_RESPONSE},
+    messages::{
+        BlockOrigin, ChainMessage, GrandpaMessage, ImportError, SyncMessage, wire::MAX_BLOCKS_PER_RESPONSE,
+    },
     primitives::{
-        Block, BlockId, DigestItem, Hash, Header,
+        Block, BlockId, DigestItem, Hash, Header, Timestamp,
         babe::{self, PreDigest},
         crypto::ed25519,
+        pow,
     },
     sim::{Network, Role, Simulation},
+    store::Blocks,
 };
 use std::{sync::Arc, time::Duration};
 
@@ -178,5 +182,36 @@ fn a_header_too_large_for_a_proof_is_refused_before_any_runtime_sees_it() {
             import(network, 0, &block, BlockOrigin::Announced).await,
             Err(ImportError::TooManyEquivocations)
         );
+    });
+}
+
+#[test]
+fn a_future_time_in_another_engines_digest_does_not_keep_a_node_from_the_final_version() {
+    let marks_its_blocks = Changes::new().intercept(|_| {
+        |mut message| {
+            if let ChainMessage::Build { request, .. } = &mut message {
+                request.pre_digests.push(pow::pre_digest(Timestamp(u64::MAX / 2)));
+            }
+            Verdict::Pass(message)
+        }
+    });
+    play(&simulation(4, |_| {}).change(FAULTY, marks_its_blocks), async |network| {
+        network.mark_faulty(FAULTY);
+        let finalized = || ancestry(network, 0, network.finalized(0)).into_iter().rev().skip(1);
+        within!(network, 60, finalized().any(|header| author_of(&header) == FAULTY));
+        let follower = network.add(Role::Follower, Changes::new());
+        network.partition(&[follower], false);
+        network.start(follower);
+        let stored = Blocks::new(&network.disk(0).open());
+        for header in finalized().take_while(|header| author_of(header) != FAULTY) {
+            plant(network, follower, &Arc::new(stored.block(&header.hash()).unwrap().unwrap())).await;
+        }
+        let marked = finalized().find(|header| author_of(header) == FAULTY).unwrap();
+        for variant in 1..=3 {
+            let twin = twin_of(network, follower, &marked, variant).await;
+            import(network, follower, &twin, BlockOrigin::Announced).await.unwrap();
+        }
+        network.heal();
+        within!(network, 20, network.finalized(follower).number >= marked.number);
     });
 }
