@@ -163,10 +163,12 @@ fn finality(mut node: OverseerBuilder, chain: &LoadedChain) -> OverseerBuilder {
         return node;
     }
     if let Some(threshold) = chain.duplicate_threshold_percent() {
+        let max_header_bytes = chain.max_header_bytes();
         node = node.with::<DuplicateMessage, _>(Restart, move |w| {
             let buses =
                 baton_duplicate_blocks::Buses { network: w.sender(), chain: w.sender(), sync: w.sender() };
             baton_duplicate_blocks::DuplicateBlocks::new(threshold, slot, buses, w.edges())
+                .with_max_header_bytes(max_header_bytes)
         });
     }
     node.with::<GrandpaMessage, _>(Restart, move |w| {

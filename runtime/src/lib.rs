@@ -40,7 +40,7 @@ pub use query::{ChainSummary, DisputeCounts, ParaSummary};
 pub use reports::OpenReport;
 pub use rules::Rules;
 pub use slashing::{OffenceKind, Slash};
-pub use transaction::MAX_TRANSACTION_BYTES;
+pub use transaction::{MAX_REPORTED_HEADER_BYTES, MAX_TRANSACTION_BYTES};
 
 /// The layout of the state trie and of extrinsics roots.
 pub const LAYOUT: baton_primitives::trie::Layout = baton_primitives::trie::Layout::V1;

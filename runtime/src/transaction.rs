@@ -25,6 +25,8 @@ use parity_scale_codec::{Decode, Encode};
 pub const MAX_TRANSACTION_BYTES: usize = MAX_CODE_BYTES + MAX_HEAD_BYTES + 1024;
 /// Reports pay no fee. This holds two headers that announce the largest validator set.
 const MAX_REPORT_BYTES: usize = 256 * 1024;
+/// A report has room for any two headers of this size. No valid block has a larger one.
+pub const MAX_REPORTED_HEADER_BYTES: usize = MAX_REPORT_BYTES / 2 - 1024;
 /// A transaction that waits for others has paid nothing yet, so one account can have only so many.
 const MAX_NONCE_GAP: Nonce = 1024;
 const LONGEVITY_BLOCKS: u64 = 256;

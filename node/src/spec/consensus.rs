@@ -112,6 +112,15 @@ impl LoadedChain {
         threshold.filter(|percent| *percent > 0 && self.consensus.grandpa && self.authoring != Authoring::Pow)
     }
 
+    /// Two headers of this size fit in a report that the runtime takes.
+    pub(crate) fn max_header_bytes(&self) -> usize {
+        if self.wasm.is_some() {
+            baton_messages::MAX_HEADER_BYTES
+        } else {
+            baton_runtime::MAX_REPORTED_HEADER_BYTES
+        }
+    }
+
     /// `algorithm` is the one proof-of-work function that this program has.
     pub(crate) fn ledger_config(
         &self,
@@ -120,6 +129,7 @@ impl LoadedChain {
         let mut config = baton_chain::Config::default();
         config.finality_delay = self.consensus.finality_delay_blocks;
         config.settle_depth = (!self.consensus.grandpa).then_some(self.consensus.settle_depth_blocks);
+        config.max_header_bytes = self.max_header_bytes();
         config.rules = match self.authoring {
             Authoring::Aura => Rules::Aura,
             Authoring::Pow if algorithm.name() != self.consensus.pow_algorithm => {

@@ -3,6 +3,7 @@ use crate::{
     announcer::Announcer,
     claims::Claims,
     import::{Imports, Offered},
+    justifications,
     metrics::Metrics,
     serve,
     serving::{Asker, Serving},
@@ -185,7 +186,7 @@ impl Chain {
         }
         let (set, voters) = (self.ledger.voters.id, self.ledger.voters.clone());
         let signers = voters.clone();
-        let verify = move || justification.into_exact(voters.id, &voters.set).map(Box::new);
+        let verify = move || justifications::check(*justification, &voters);
         ctx.detach(self.edges.compute.run(Work::Signatures, verify), move |chain, verified, ctx| {
             match verified {
                 // A forced change may have given the id to other voters meanwhile.
@@ -202,7 +203,7 @@ impl Chain {
                 Ok(Err(_)) if chain.ledger.is_office_contested() => {
                     reply.send(Err(FinalityError::OutOfOrder))
                 }
-                Ok(Err(error)) => reply.send(Err(FinalityError::Invalid(error.to_string()))),
+                Ok(Err(reason)) => reply.send(Err(FinalityError::Invalid(reason))),
                 Err(_) => {}
             }
         });

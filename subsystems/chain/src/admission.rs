@@ -7,9 +7,7 @@ use crate::{
     rules::Gate,
 };
 use actix::Context;
-use baton_messages::{
-    DuplicateMessage, ImportError, MAX_HEADER_BYTES, PoolMessage, Reply, Trail, Voted, Vouched, Vouching,
-};
+use baton_messages::{DuplicateMessage, ImportError, PoolMessage, Reply, Trail, Voted, Vouched, Vouching};
 use baton_orchestrator::{Detach, Work};
 use baton_primitives::{
     BlockId, Hash, Header, Slot,
@@ -48,7 +46,7 @@ impl Gate {
             claim: Claim { slot: child.slot, author },
             weight: child.weight,
             own_weight: child.weight - lineage.weight,
-            is_oversized: header.encoded_size() > MAX_HEADER_BYTES,
+            is_oversized: header.encoded_size() > self.max_header_bytes,
         };
         Ok((sealed, child))
     }
@@ -129,7 +127,7 @@ impl Chain {
 
     /// A block that cannot be imported may still be its author's second.
     pub(crate) fn witness_stray(&mut self, header: &Header, slot: Slot) {
-        if header.encoded_size() <= MAX_HEADER_BYTES
+        if header.encoded_size() <= self.ledger.gate.max_header_bytes
             && let Some(author) = self.claims.second_sealer(header)
         {
             self.witness(header, slot, author);

@@ -84,7 +84,11 @@ impl Ledger {
         }
         let voters = Arc::new(VOTERS.get(&*disk.db, &())?.ok_or_else(|| missing("the voter set"))?);
         let tree = load_tree(disk, &blocks)?;
-        let gate = Gate { rules: config.rules.clone(), genesis: Arc::new(genesis.babe.clone()) };
+        let gate = Gate {
+            rules: config.rules.clone(),
+            genesis: Arc::new(genesis.babe.clone()),
+            max_header_bytes: config.max_header_bytes,
+        };
         let displaced = DISPLACED.get(&*disk.db, &())?;
         Ok(Self { tree, voters, displaced, gate, blocks, states, disk: disk.clone(), config })
     }

@@ -15,6 +15,7 @@ mod claims;
 mod early;
 mod genesis;
 mod import;
+mod justifications;
 mod ledger;
 mod lineage;
 mod metrics;
@@ -31,6 +32,7 @@ pub use genesis::{Genesis, GenesisState};
 pub use ledger::{FORMAT_VERSION, Ledger, OpenError};
 pub use rules::Rules;
 
+use baton_messages::MAX_HEADER_BYTES;
 use baton_primitives::BlockNumber;
 
 #[derive(Clone)]
@@ -45,6 +47,8 @@ pub struct Config {
     pub finality_delay: BlockNumber,
     /// On a chain without GRANDPA, the depth at which a block counts as final, which bounds the forks kept.
     pub settle_depth: Option<BlockNumber>,
+    /// The runtime takes a report with two headers of this size. A larger one is no evidence, and has no room in its slot.
+    pub max_header_bytes: usize,
 }
 
 impl Default for Config {
@@ -55,6 +59,7 @@ impl Default for Config {
             rules: Rules::Babe,
             finality_delay: 0,
             settle_depth: None,
+            max_header_bytes: MAX_HEADER_BYTES,
         }
     }
 }

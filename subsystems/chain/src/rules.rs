@@ -26,6 +26,7 @@ pub enum Rules {
 pub(crate) struct Gate {
     pub(crate) rules: Rules,
     pub(crate) genesis: Arc<babe::Configuration>,
+    pub(crate) max_header_bytes: usize,
 }
 
 impl Gate {

@@ -28,6 +28,7 @@ pub struct DuplicateBlocks {
     buses: Buses,
     edges: Edges,
     cases: Cases,
+    max_header_bytes: usize,
     voters: Option<Arc<Voters>>,
     /// What the chain was last told; `None` after a restart, when it may still hold an older list.
     excluded: Option<Vec<Hash>>,
@@ -48,6 +49,7 @@ impl DuplicateBlocks {
             buses,
             edges: edges.clone(),
             cases: Cases::new(threshold_percent),
+            max_header_bytes: MAX_HEADER_BYTES,
             voters: None,
             excluded: None,
             unverified: FairBatcher::new(MAX_UNVERIFIED, |received| received.peer),
@@ -62,6 +64,12 @@ impl DuplicateBlocks {
                 .metrics
                 .gauge("baton_duplicate_excluded_blocks", "Unconfirmed versions of such blocks"),
         }
+    }
+
+    /// Ignores proofs with larger headers. The runtime would take no report of them, so they would undo blocks for free.
+    #[must_use]
+    pub fn with_max_header_bytes(self, max_header_bytes: usize) -> Self {
+        Self { max_header_bytes, ..self }
     }
 
     fn review(&mut self, ctx: &mut Context<Self>) {
@@ -87,7 +95,7 @@ impl DuplicateBlocks {
     /// A proof that excludes nothing, because it is too deep or we have neither block, is still worth a slash.
     fn is_news(&self, notice: &DuplicateNotice) -> bool {
         let proof = &notice.proof;
-        [&proof.first, &proof.second].iter().all(|header| header.encoded_size() <= MAX_HEADER_BYTES)
+        [&proof.first, &proof.second].iter().all(|header| header.encoded_size() <= self.max_header_bytes)
             && (self.cases.could_learn(notice)
                 || !(self.cases.is_open(proof) || self.accused.contains(&Hash::of_encoded(proof))))
     }

@@ -1,25 +1,40 @@
 //! An author that proves a duplicate of its own block, and never sends the second.
 
-use super::{ancestry, author_of, blocks_of, builds_on, key, simulation};
+use super::{ancestry, author_of, blocks_of, builds_on, key, push, simulation, twin_of};
 use crate::support::{play, within};
 use baton::{
     messages::wire::{DuplicateNotice, Notice, protocol},
     primitives::{
-        Hash, Header,
+        Block, DigestItem, Hash, Header,
         babe::{self, PreDigest},
     },
     runtime::query,
     sim::Network,
 };
 use parity_scale_codec::Encode;
+use std::sync::Arc;
 
 const FAULTY: usize = 1;
 
-/// Sends node 0 the header, and the same with another state root.
+/// Two headers of this size fit in a notice and in a block, but not in a report to the built-in runtime.
+const TOO_LARGE_TO_REPORT: usize = 300 * 1024;
+
+/// The header with another state root and so many more bytes, sealed again.
+fn altered(header: &Header, padding: usize) -> Header {
+    let mut other = Header { state_root: Hash([1; 32]), ..header.split_seal(babe::ENGINE).unwrap().0 };
+    other.digest.push(DigestItem::Other(vec![0; padding]));
+    babe::seal(&mut other, &key(author_of(header)));
+    other
+}
+
+/// Sends node 0 the header, and an altered one.
 fn confess(network: &Network, first: Header) {
+    confess_with_padding(network, first, 0);
+}
+
+fn confess_with_padding(network: &Network, first: Header, padding: usize) {
     let (author, slot) = (author_of(&first), PreDigest::of(&first).unwrap().slot());
-    let mut second = Header { state_root: Hash([1; 32]), ..first.split_seal(babe::ENGINE).unwrap().0 };
-    babe::seal(&mut second, &key(author));
+    let second = altered(&first, padding);
     let proof = babe::EquivocationProof { offender: key(author).public(), slot, first, second };
     let notice = Notice::Duplicate(Box::new(DuplicateNotice { proof, confirming: Vec::new() }));
     assert!(network.inject(author, 0, protocol::TRANSACTIONS, notice.encode()));
@@ -92,5 +107,38 @@ fn a_proof_about_a_finalized_block_is_slashed_though_the_first_report_is_on_a_fo
         network.heal();
         within!(network, 30, network.slashed() == [FAULTY]);
         assert!(!builds_on(network, 0, lost));
+    });
+}
+
+/// A block of the faulty validator with three or four on top.
+async fn shallow_block(network: &Network) -> Header {
+    network.mark_faulty(FAULTY);
+    let is_shallow = |it: &Header| (3..=4).contains(&(network.best(0).number - it.number));
+    let shallow = || blocks_of(network, FAULTY).into_iter().find(is_shallow);
+    within!(network, 100, shallow().is_some());
+    shallow().unwrap()
+}
+
+#[test]
+fn a_proof_too_large_to_report_undoes_nothing() {
+    play(&simulation(4, |it| it.finality_delay_blocks = 128), async |network| {
+        let header = shallow_block(network).await;
+        confess_with_padding(network, header.clone(), TOO_LARGE_TO_REPORT);
+        network.run_slots(20).await;
+        let is_kept = (0..4).all(|node| builds_on(network, node, header.id()));
+        assert!(is_kept, "it is undone, and slashed: {}", is_slashed_on_best_chain(network, 2));
+    });
+}
+
+#[test]
+fn a_header_too_large_to_report_does_not_shield_a_further_version() {
+    play(&simulation(4, |it| it.finality_delay_blocks = 128), async |network| {
+        let header = shallow_block(network).await;
+        let junk = Block { header: altered(&header, TOO_LARGE_TO_REPORT), extrinsics: Vec::new() };
+        for block in [Arc::new(junk), twin_of(network, FAULTY, &header, 1).await] {
+            assert!([0, 2, 3].into_iter().all(|node| push(network, FAULTY, node, block.clone())));
+            network.run_slots(1).await;
+        }
+        within!(network, 20, is_slashed_on_best_chain(network, 2));
     });
 }
