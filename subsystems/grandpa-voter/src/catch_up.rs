@@ -14,6 +14,7 @@ use baton_primitives::{
     crypto::ed25519,
     grandpa::{RoundNumber, SetId, SignedVote},
 };
+use baton_store::DiskError;
 use rand::seq::IteratorRandom;
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -24,6 +25,9 @@ impl GrandpaVoter {
     /// Once a slot: tells peers our round, and asks for what we lack.
     pub(crate) fn on_tick(&mut self, ctx: &mut Context<Self>) {
         self.tick.ring_within(self.slot_duration, ctx);
+        if let Err(error) = self.follow_last_justification() {
+            self.edges.fatal.raise(error);
+        }
         let Some(voter) = &self.voter else { return };
         let (status, now) = (VoterStatus { set: voter.set, round: voter.number }, self.edges.clock.uptime());
         self.buses.network.send(NetworkMessage::Notify(Audience::Everyone, Notice::VoterStatus(status)));
@@ -49,6 +53,23 @@ impl GrandpaVoter {
             });
         }
         self.reconsider(ctx);
+    }
+
+    /// Gets a stuck voter going, if the set's last justification is of its round or a later one.
+    fn follow_last_justification(&mut self) -> Result<(), DiskError> {
+        let now = self.edges.clock.uptime();
+        let Some(voter) = self.voter.as_mut().filter(|voter| voter.is_stuck(now)) else { return Ok(()) };
+        let Some(block) = self.blocks.last_justified(voter.set)? else { return Ok(()) };
+        let Some(justification) = self.blocks.justification(&block.hash)? else { return Ok(()) };
+        if voter.follow_justification(justification.round, block, now) {
+            tracing::debug!(round = %justification.round, "Joined the round of the last justification");
+            let mut intake = Intake::default();
+            // We may have been in that round before a restart.
+            self.resume_open_round(&mut intake)?;
+            self.begin_round();
+            self.act_on(intake, None);
+        }
+        Ok(())
     }
 
     /// Asks for the blocks of these votes, which came from `peer` just now or from someone earlier. The choice is

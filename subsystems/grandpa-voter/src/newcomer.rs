@@ -45,8 +45,9 @@ impl Newcomer {
     /// How many more authorities must vouch for the voter's round before we vote in it.
     pub(crate) fn missing_witnesses(&self, voter: &Voter) -> usize {
         // Nobody votes in a round before the one before it has a GHOST, or before the set's base exists.
-        let precondition = voter.last_outcome().map_or(voter.current.base(), |last| last.ghost);
-        if self.young_blocks.contains(&(precondition.number, precondition.hash)) {
+        let first_base = (voter.number == RoundNumber(1)).then(|| voter.current.base());
+        let precondition = voter.last_outcome().map(|last| last.ghost).or(first_base);
+        if precondition.is_some_and(|block| self.young_blocks.contains(&(block.number, block.hash))) {
             return 0;
         }
         let voters = voter.voters.voters().len();

@@ -33,7 +33,13 @@ impl GrandpaVoter {
         if let Some((_, last)) = LAST_ROUND.get(db, &())?.filter(|(set, _)| *set == voter.set) {
             voter.resume(&last, &self.blocks, self.edges.clock.uptime(), intake);
         }
-        if let Some((set, open)) = OPEN_ROUND.get(db, &())? {
+        self.resume_open_round(intake)
+    }
+
+    pub(crate) fn resume_open_round(&mut self, intake: &mut Intake) -> Result<(), DiskError> {
+        if let Some((voter, (set, open))) =
+            self.voter.as_mut().zip(OPEN_ROUND.get(&*self.edges.disk.db, &())?)
+        {
             votes_of(set, &open).for_each(|vote| voter.import(vote, &self.blocks, intake));
         }
         Ok(())

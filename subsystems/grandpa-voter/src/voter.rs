@@ -39,8 +39,11 @@ pub(crate) struct Voter {
     pub(crate) voters: Arc<VoterSet>,
     pub(crate) number: RoundNumber,
     pub(crate) current: Round,
-    /// Still takes votes, which can lower its estimate or finalize more. `None` in the set's first round.
+    /// Still takes votes, which can lower its estimate or finalize more. `None` in the set's first round,
+    /// and after [`Self::follow_justification`].
     pub(crate) previous: Option<Round>,
+    /// A block that a justification shows the current round to have finalized.
+    justified: Option<BlockId>,
     /// The time in which a message is expected to reach everyone.
     gossip_delay: Duration,
     started: Duration,
@@ -61,6 +64,7 @@ impl Voter {
             number: RoundNumber(1),
             current: Round::new(set.clone(), voters.base),
             previous: None,
+            justified: None,
             voters: set,
             gossip_delay,
             started: now,
@@ -111,9 +115,11 @@ impl Voter {
         self.last_outcome().map_or(self.current.base(), |last| last.higher_estimate)
     }
 
-    /// Our precommit in this round contains this block.
+    /// Our precommit in this round contains this block. A voter that joined by a justification may prevote only
+    /// its block, so we must not wait for more.
     fn lock(&self) -> BlockId {
-        self.last_outcome().map_or(self.current.base(), |last| last.lower_estimate)
+        let estimate = self.last_outcome().map_or(self.current.base(), |last| last.lower_estimate);
+        self.justified.filter(|block| block.number < estimate.number).unwrap_or(estimate)
     }
 
     /// The block that our prevote builds on: the primary's if it lies between the last estimate and GHOST, and no
@@ -197,10 +203,36 @@ impl Voter {
     /// Moves to the round after `number`, which is `completed`, or is the current one.
     pub(crate) fn enter_after(&mut self, number: RoundNumber, completed: Option<Round>, now: Duration) {
         let last = completed.as_ref().unwrap_or(&self.current);
-        let next = Round::new(self.voters.clone(), last.state().finalized.unwrap_or(last.base()));
-        let left = std::mem::replace(&mut self.current, next);
+        let base = last.state().finalized.unwrap_or(last.base());
+        let left = self.enter(RoundNumber(number.0.saturating_add(1)), base, now);
         self.previous = Some(completed.unwrap_or(left));
-        self.number = RoundNumber(number.0.saturating_add(1));
+    }
+
+    /// Learns that round `number` has finalized `block`, and moves to it if it is a later one. Returns whether we did.
+    ///
+    /// The round before may have needed a prevote for a fork that this has discarded, and then nobody can show us that
+    /// it ended. But `block` contains all that earlier rounds have finalized, so it serves as their estimate.
+    pub(crate) fn follow_justification(
+        &mut self,
+        number: RoundNumber,
+        block: BlockId,
+        now: Duration,
+    ) -> bool {
+        let is_later = number > self.number;
+        if is_later {
+            self.enter(number, block, now);
+            self.previous = None;
+        }
+        if number == self.number {
+            self.justified = Some(block);
+        }
+        is_later
+    }
+
+    /// Returns the round that we leave.
+    fn enter(&mut self, number: RoundNumber, base: BlockId, now: Duration) -> Round {
+        (self.number, self.justified) = (number, None);
         (self.started, self.proposal, self.done, self.pressed_since) = (now, None, [None; 3], None);
+        std::mem::replace(&mut self.current, Round::new(self.voters.clone(), base))
     }
 }

@@ -33,17 +33,17 @@ fn one_set(validators: usize) -> Simulation {
     sim::simulation(scenario).unwrap()
 }
 
-fn voter_key(validator: usize) -> Arc<ed25519::Pair> {
+pub(crate) fn voter_key(validator: usize) -> Arc<ed25519::Pair> {
     let keystore = Keystore::with_session_keys(&development_uri(validator).parse().unwrap()).unwrap();
     keystore.grandpa(&ed25519::Public(keystore.public_keys(KeyType::GRANDPA)[0])).unwrap()
 }
 
-fn current_round(network: &Network, node: usize) -> RoundNumber {
+pub(crate) fn current_round(network: &Network, node: usize) -> RoundNumber {
     RoundNumber(network.metric(node, "substrate_finality_grandpa_round", &[]) as u64 + 1)
 }
 
 /// The node signs nothing, so that the script can speak for it. It notes the votes that it hears.
-fn scripted_voter(heard: &Log<GrandpaVote>) -> Changes {
+pub(crate) fn scripted_voter(heard: &Log<GrandpaVote>) -> Changes {
     let heard = heard.clone();
     Changes::new().intercept(move |wiring| {
         wiring.edges().record.halt("the script signs for this node");
@@ -57,7 +57,7 @@ fn scripted_voter(heard: &Log<GrandpaVote>) -> Changes {
     })
 }
 
-fn send_votes(network: &Network, to: usize, round: RoundNumber, votes: &[(VoteKind, BlockId)]) {
+pub(crate) fn send_votes(network: &Network, to: usize, round: RoundNumber, votes: &[(VoteKind, BlockId)]) {
     let item = |&(kind, target): &(VoteKind, BlockId)| {
         let vote = Vote { kind, target }.sign(round, SetId(0), &voter_key(FAULTY));
         GossipItem::Message(

@@ -26,3 +26,13 @@ fn any_other_round_needs_more_than_f_authorities_that_are_no_further() {
     assert_eq!([hear(3, 0, 2), hear(4, 0, 1)], [1, 0]);
     assert_eq!(Newcomer::new(Slot(100)).missing_witnesses(&voter_among(1)), 0);
 }
+
+#[test]
+fn a_round_that_has_finalized_a_young_block_may_itself_be_old() {
+    let (block, mut voter) = (Tree::default().grow(BASE, 0), voter_among(4));
+    let mut newcomer = Newcomer::new(Slot(100));
+    newcomer.note_block(block, Slot(102));
+    assert!(voter.follow_justification(RoundNumber(7), block, Duration::ZERO));
+    assert!(!voter.follow_justification(RoundNumber(6), BASE, Duration::ZERO));
+    assert_eq!((voter.prevote_base(BASE), newcomer.missing_witnesses(&voter)), (block, 2));
+}

@@ -123,3 +123,20 @@ fn the_next_round_is_left_to_gossip_until_we_are_stuck() {
     assert!(is_behind(0, 3, 0) && is_behind(0, 2, 10));
     assert!(!is_behind(0, 2, 9) && !is_behind(0, 1, 10) && !is_behind(1, 3, 10));
 }
+
+#[test]
+fn a_justification_of_the_current_round_lowers_the_lock_to_its_block() {
+    let (mut tree, mut voter) = (Tree::default(), voter_among(4));
+    let low = tree.grow(BASE, 0);
+    let high = tree.grow(low, 0);
+    hear(&mut voter, &tree, 1, Prevote, &[(0, high), (1, high), (2, high)]);
+    hear(&mut voter, &tree, 1, Precommit, &[(0, high), (1, high), (2, BASE)]);
+    voter.enter_after(RoundNumber(1), None, Duration::ZERO);
+    hear(&mut voter, &tree, 2, Prevote, &[(0, high), (1, high), (2, low)]);
+    voter.set_done(Prevote, Duration::ZERO);
+    let precommits = [1, 2].map(|round| {
+        assert!(!voter.follow_justification(RoundNumber(round), low, Duration::ZERO));
+        voter.precommit_due(Duration::ZERO).map(|(block, _)| block)
+    });
+    assert_eq!(precommits, [None, Some(low)]);
+}

@@ -2,6 +2,7 @@
 
 mod duplicates;
 mod forced_changes;
+mod justifications;
 mod mining;
 mod sync;
 mod twins;
