@@ -20,7 +20,7 @@ use baton_primitives::{
     crypto::{KeyType, Keystore},
     pow,
 };
-use baton_store::{Blocks, Directory, SigningRecord};
+use baton_store::{Blocks, Directory, RecordCopy, RecordError, SigningRecord};
 use rand::{Rng, rngs::OsRng};
 use std::{
     fmt::Display,
@@ -163,10 +163,6 @@ impl Node {
         database::refuse_newer(&dir)?;
         let cache = config.runtime_cache.clone().unwrap_or_else(|| dir.compiled_runtimes());
         let chain = config.spec.load_cached(Some(&cache)).map_err(NodeError::new)?;
-        let (_, disk) = database::open(&dir).map_err(|error| database::explain(&dir, error))?;
-        let stored = Blocks::new(&disk).final_hash(0).map_err(|error| database::explain(&dir, error))?;
-        let other = stored.filter(|stored| *stored != chain.genesis_hash());
-        let chain = other.and_then(|stored| config.spec.load_as_begun(stored)).unwrap_or(chain);
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
         if config.mine && chain.authoring != Authoring::Pow {
             return Err(NodeError::new(format_args!(
@@ -174,11 +170,11 @@ impl Node {
                 chain.authoring
             )));
         }
+        let (chain, edges) = open_edges(&config, &dir, chain, cores)?;
         let mut ledger_config = chain.ledger_config(&config.pow_algorithm).map_err(NodeError::new)?;
         (ledger_config.kept_states, ledger_config.kept_bodies) = (config.kept_states, config.kept_bodies);
         let mut mining = baton_pow_miner::Config::new(config.pow_algorithm.clone(), chain.slot_duration());
         mining.hashes_per_block_time = config.hashes_per_block;
-        let edges = open_edges(&config, &dir, &chain, disk, cores)?;
         let ledger = Ledger::open(&edges.disk, &chain.genesis, ledger_config);
         let ledger = ledger.map_err(|error| database::explain(&dir, error))?;
         let finalized =
@@ -317,13 +313,13 @@ impl Node {
     }
 }
 
+/// Also returns the chain, on the rules that the stored one began with.
 fn open_edges(
     config: &NodeConfig,
     dir: &ChainDir,
-    chain: &LoadedChain,
-    disk: baton_store::Disk,
+    mut chain: LoadedChain,
     cores: usize,
-) -> Result<Edges, NodeError> {
+) -> Result<(LoadedChain, Edges), NodeError> {
     let (key_dir, policy) = (dir.keystore(), DevelopmentKeys::from(config.spec.chain_type));
     if policy == DevelopmentKeys::Refused {
         let mut given = KeyType::SESSION.into_iter().flat_map(|role| config.keystore.public_keys(role));
@@ -334,10 +330,23 @@ fn open_edges(
         keys::load(&key_dir, &config.keystore, policy)?;
     }
     let key_files = Directory::open(&key_dir).map_err(|error| NodeError::at(&key_dir, error))?;
+    // Opening the database rewrites its files, so whatever is wrong with the record must show before.
+    if let Err(error) = RecordCopy::read(&key_files, chain.genesis_hash()) {
+        let begun = match error {
+            RecordError::OtherChain(recorded) => config.spec.load_as_begun(recorded),
+            _ => None,
+        };
+        chain = begun.ok_or_else(|| NodeError::at(&key_dir, error))?;
+    }
+    let (_, disk) = database::open(dir).map_err(|error| database::explain(dir, error))?;
+    let stored = Blocks::new(&disk).final_hash(0).map_err(|error| database::explain(dir, error))?;
+    let other = stored.filter(|stored| *stored != chain.genesis_hash());
+    let chain = other.and_then(|stored| config.spec.load_as_begun(stored)).unwrap_or(chain);
     let record = SigningRecord::open(Arc::new(key_files), chain.genesis_hash())
         .map_err(|error| NodeError::at(&key_dir, error))?;
     let compute = Compute::new(ThreadPool::start(cores).map_err(NodeError::new)?);
-    Ok(Edges::new(Clock::new(chain.time()), compute, disk, config.keystore.clone(), record, OsRng.r#gen()))
+    let clock = Clock::new(chain.time());
+    Ok((chain, Edges::new(clock, compute, disk, config.keystore.clone(), record, OsRng.r#gen())))
 }
 
 fn start_validator(

@@ -1,12 +1,12 @@
 use crate::{AvailabilityStore, blob::NAME_PREFIX};
 use baton_erasure::{Code, Coder, verify_chunk};
 use baton_messages::{AvailabilityStoreMessage as Message, wire::*, *};
-use baton_orchestrator::{Edges, Harness};
+use baton_orchestrator::{Clock, Compute, Edges, Harness, Job, Work, Workers};
 use baton_primitives::{
     Bytes, ChunkIndex, CoreIndex, Hash, Slot, ValidatorIndex, codec, parachain::*, text::from_hex,
 };
 use baton_store::{Batch, Disk, DiskError, Files, MemoryDatabase, MemoryFiles};
-use futures::channel::oneshot;
+use futures::{FutureExt, channel::oneshot, future::BoxFuture};
 use parity_scale_codec::Encode;
 use std::{sync::Arc, time::Duration};
 
@@ -133,11 +133,21 @@ fn after_a_restart_one_read_serves_every_chunk_and_the_data() {
     });
 }
 
+/// Each job takes a second, so requests pile up behind it.
+struct SlowDisk(Clock);
+
+impl Workers for SlowDisk {
+    fn submit(&self, _: Work, job: Job) -> BoxFuture<'static, ()> {
+        self.0.sleep(Duration::from_secs(1)).map(|()| job()).boxed()
+    }
+}
+
 #[test]
 fn guests_leave_room_for_validators_among_the_readers() {
     Harness::run(async {
-        let edges = Edges::in_memory();
+        let mut edges = Edges::in_memory();
         assert_eq!(Node::start(&edges).store(candidate(1)).await, Ok(()));
+        edges.compute = Compute::new(SlowDisk(edges.clock.clone()));
         let (node, request) = (Node::start(&edges), GetAvailableData { candidate: candidate(1).0.hash() });
         let ask = |authority| {
             let (responder, response) = oneshot::channel();
@@ -152,7 +162,7 @@ fn guests_leave_room_for_validators_among_the_readers() {
         let guests: Vec<_> = (0..500).map(|_| ask(None)).collect();
         assert!(ask(Some(Default::default())).await.is_ok());
         let served = futures::future::join_all(guests).await.into_iter().flatten().count();
-        assert!((crate::reads::MAX_WAITING_GUESTS..500).contains(&served), "{served}");
+        assert_eq!(served, crate::reads::MAX_WAITING_GUESTS);
     });
 }
 

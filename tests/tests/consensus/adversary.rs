@@ -14,9 +14,10 @@ fn scenario(validators: usize, paras: usize, faulty: &[usize], moves: &[Move]) -
     scenario
 }
 
-/// Runs with `changes` on the first three validators.
+/// Runs with `changes` on the honest validators, which come first.
 fn run(scenario: Scenario, changes: &Changes) -> Outcome {
-    (0..3).fold(sim::simulation(scenario).unwrap(), |it, node| it.change(node, changes.clone())).run(1)
+    let honest = scenario.validators - scenario.adversary.as_ref().unwrap().validators.len();
+    (0..honest).fold(sim::simulation(scenario).unwrap(), |it, node| it.change(node, changes.clone())).run(1)
 }
 
 fn broken(outcome: &Outcome) -> BTreeSet<Invariant> {

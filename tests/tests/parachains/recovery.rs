@@ -104,7 +104,10 @@ fn local_fault_twenty_times_slower() {
 #[test]
 fn local_fault_flipped_byte_in_a_stored_chunk() {
     let hanging = Switch::new(true);
-    let simulation = steady(Scenario::new(7, 1), without_forks);
+    let mut scenario = Scenario::new(7, 1);
+    // All who are no backers check, so node 3 reads its chunk even if nobody asks for it.
+    scenario.needed_approvals = Some(4);
+    let simulation = steady(scenario, without_forks);
     play(change_each(simulation, 0..3, |node| hang_on_recovery(node, &hanging)), async |network| {
         within!(
             network,
