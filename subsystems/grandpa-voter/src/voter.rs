@@ -211,7 +211,8 @@ impl Voter {
     /// Learns that round `number` has finalized `block`, and moves to it if it is a later one. Returns whether we did.
     ///
     /// The round before may have needed a prevote for a fork that this has discarded, and then nobody can show us that
-    /// it ended. But `block` contains all that earlier rounds have finalized, so it serves as their estimate.
+    /// it ended. We need not know: over f honest precommits in the justification contain all that earlier rounds have
+    /// finalized, so this round's estimate will too, whatever we vote in it.
     pub(crate) fn follow_justification(
         &mut self,
         number: RoundNumber,
