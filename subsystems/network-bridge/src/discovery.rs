@@ -137,7 +137,8 @@ impl Directory {
         })
     }
 
-    /// The latest guests beyond the limit.
+    /// The guests beyond the limit. Half of the places go by age and the rest by turns, so that strangers take them all
+    /// neither by coming early nor by coming often.
     pub(crate) fn surplus_guests(&self, now: Duration) -> Vec<PeerId> {
         if self.connections.len() <= self.config.max_guests {
             return Vec::new();
@@ -148,6 +149,12 @@ impl Directory {
                 && !self.config.bootnodes.iter().any(|bootnode| bootnode.is(peer, connection.address))
         });
         let by_age: BTreeSet<_> = guests.map(|(peer, connection)| (connection.since, *peer)).collect();
-        by_age.into_iter().skip(self.config.max_guests).map(|(_, peer)| peer).collect()
+        let surplus = by_age.len().saturating_sub(self.config.max_guests);
+        by_age
+            .into_iter()
+            .skip(self.config.max_guests.div_ceil(2))
+            .take(surplus)
+            .map(|(_, peer)| peer)
+            .collect()
     }
 }

@@ -27,6 +27,8 @@ const OLD_LOOKED_AT_PER_TICK: usize = 256;
 const LONGEST_PAUSE: Tick = 64 * SLOT;
 /// A topic with no more messages than this is summarized in one sum.
 const SINGLE_SUM: usize = 32;
+/// Of a quiet GRANDPA round, one summary in this many is answered with all ids although it matches.
+const SUMMARIES_PER_DOUBT: u32 = 4;
 const IDS_PER_HAVE: usize = 3072;
 const ID_BYTES: usize = size_of::<MessageId>();
 const SUMMARY_COST_BYTES: usize = 256;
@@ -123,7 +125,14 @@ impl<R: Rng> Gossiper<R> {
         let Some(shelf) = self.store.shelves.get(&topic) else { return };
         let mut differing = shelf.differing_buckets(&sums);
         if !differing.contains(&true) {
-            return;
+            // A signer can grind two messages whose ids give equal sums, and a stalled round would wait for good.
+            let is_stalled = matches!(topic, Topic::Grandpa(..)) && self.now - shelf.active > HOT;
+            if count as usize == shelf.messages.len()
+                && !(is_stalled && self.rng.gen_ratio(1, SUMMARIES_PER_DOUBT))
+            {
+                return;
+            }
+            differing = [true; BUCKETS];
         }
         if !peer.afford(SUMMARY_COST_BYTES + shelf.messages.len()) {
             return self.tally.drop("repair_credit_spent", 1);

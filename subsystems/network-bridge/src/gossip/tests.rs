@@ -398,3 +398,24 @@ fn a_peer_that_offers_and_withholds_does_not_block_repair() {
     }
     assert_eq!(network.lacking(1), [2]);
 }
+
+#[test]
+fn votes_whose_ids_give_equal_sums_are_repaired() {
+    let votes = [0, 1].map(|voter| {
+        let vote = SignedVote { target: Default::default(), signature: Default::default(), voter: id(voter) };
+        Gossip::Vote(GrandpaVote { set: SetId(0), round: RoundNumber(1), kind: VoteKind::Prevote, vote })
+    });
+    let (mut network, round) = (Network::full(2), votes[0].topic());
+    network.nodes.iter_mut().for_each(|node| node.join(round));
+    network.run(SLOT_MS);
+    network.cut.extend([(0, 1), (1, 0)]);
+    for (node, vote) in votes.into_iter().enumerate() {
+        network.publish(node, vote);
+        // Stands for the grinding.
+        network.nodes[node].store.shelves.get_mut(&round).unwrap().sums.fill(7);
+    }
+    network.run(SLOT_MS);
+    network.cut.clear();
+    network.run(16 * SLOT_MS);
+    assert_eq!(network.lacking(2), [0; 0]);
+}

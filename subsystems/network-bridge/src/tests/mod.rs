@@ -290,6 +290,22 @@ fn surplus_guests_are_sent_away_and_authorities_stay() {
 }
 
 #[test]
+fn old_guests_keep_only_half_of_the_places_from_a_new_one() {
+    Harness::run(async {
+        let wires = Wires::new(0.0);
+        let config = Config { max_guests: 2, ..config(0, address(0)) };
+        let node = launch(&edges(0), config, wires.plug(peer(0), address(0)), 2);
+        for guest in [7, 8, 9] {
+            wires.plug(peer(guest), address(guest)).transport.dial(address(0), None);
+            node.advance(30 * SLOT).await;
+        }
+        let mut expected = [peer(7), peer(9)];
+        expected.sort();
+        assert!(peers(&node).await.iter().map(|info| info.peer).eq(expected));
+    });
+}
+
+#[test]
 fn bridges_gossip_over_real_quic() {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
     tokio::task::LocalSet::new().block_on(&runtime, async {
