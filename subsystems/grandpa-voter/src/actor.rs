@@ -10,7 +10,7 @@ use baton_messages::{
 };
 use baton_orchestrator::{Alarm, Detach, Edges, FairBatcher, Sender, Work};
 use baton_primitives::{
-    BlockId, Hash, Slot,
+    BlockId, Hash, Header, Slot,
     crypto::ed25519,
     grandpa::{EquivocationProof, Justification, VoteKind},
     runtime::Offence,
@@ -21,6 +21,8 @@ use rand_chacha::ChaCha20Rng;
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 const MAX_UNVERIFIED_VOTES: usize = 8192;
+/// With the precommits, a justification must fit in a response of 8 MiB.
+const MAX_ANCESTRY_BYTES: usize = 4 * 1024 * 1024;
 /// The part of a slot in which a message is expected to reach everyone.
 const GOSSIP_DELAY_SHARE: u32 = 6;
 
@@ -44,6 +46,20 @@ impl Ancestry for Blocks {
             .filter(|header| header.number == block.number)
             .map(|header| header.parent_hash)
     }
+}
+
+/// `None` if the headers are too large to serve. Honest precommits come to agree, and then a commit needs none.
+pub(crate) fn read_ancestry(
+    blocks: &Blocks,
+    between: impl IntoIterator<Item = BlockId>,
+) -> Option<Vec<Header>> {
+    let mut bytes = 0;
+    let read = |block: BlockId| {
+        let header = blocks.header(&block.hash).ok()??;
+        bytes += header.encoded_size();
+        (bytes <= MAX_ANCESTRY_BYTES).then_some(header)
+    };
+    between.into_iter().map(read).collect()
 }
 
 pub struct GrandpaVoter {
@@ -226,9 +242,7 @@ impl GrandpaVoter {
         let Some((round, Commit { target, precommits, between })) = voter.next_commit(self.finalized) else {
             return;
         };
-        let ancestry: Option<Vec<_>> =
-            between.iter().map(|block| self.blocks.header(&block.hash).ok()?).collect();
-        let Some(ancestry) = ancestry else { return };
+        let Some(ancestry) = read_ancestry(&self.blocks, between) else { return };
         voter.committed = target.number;
         let justification = Box::new(Justification { round, target, precommits, ancestry });
         self.buses.chain.send(ChainMessage::Finalize { set: voter.set, justification });

@@ -306,7 +306,16 @@ impl Round {
             Some(self.graph.block(self.highest_where(is_proved)?)).filter(|it| it.number > height)?;
         let supporting =
             |ballot: &Ballot| ballot.votes().find(|vote| self.descends(vote.target, target)).copied();
-        let precommits: Vec<_> = self.ballots(VoteKind::Precommit).filter_map(supporting).collect();
+        let mut precommits: Vec<_> = self.ballots(VoteKind::Precommit).filter_map(supporting).collect();
+        // A faulty voter can precommit far above the others, and every header on the way would have to go in.
+        let mut by_height = precommits.clone();
+        by_height.sort_by_key(|vote| vote.target.number);
+        let mut weight = 0;
+        let last_needed = by_height.iter().find(|vote| {
+            weight += self.voters.position(&vote.voter).map_or(0, |voter| voters[voter].1);
+            weight >= self.voters.threshold()
+        })?;
+        precommits.retain(|vote| vote.target.number <= last_needed.target.number);
         let above_target =
             |vote| path(vote).map(|vertex| self.graph.block(vertex)).take_while(|it| *it != target);
         let between = precommits.iter().flat_map(above_target).collect();

@@ -1,6 +1,9 @@
 use super::*;
+use crate::actor::read_ancestry;
 use VoteKind::{Precommit, Prevote, PrimaryProposal};
 use baton_messages::wire::{CompletedRound, VoterStatus};
+use baton_primitives::{DigestItem, Header};
+use baton_store::{Batch, Blocks, Disk};
 
 const INVENTED: BlockId = BlockId { hash: Hash([9; 32]), number: 12 };
 
@@ -139,4 +142,35 @@ fn a_justification_of_the_current_round_lowers_the_lock_to_its_block() {
         voter.precommit_due(Duration::ZERO).map(|(block, _)| block)
     });
     assert_eq!(precommits, [None, Some(low)]);
+}
+
+#[test]
+fn a_commit_leaves_out_a_far_precommit_once_it_can_do_without() {
+    let mut tree = Tree::default();
+    let target = tree.grow(BASE, 0);
+    let far = (0..100).fold(target, |parent, _| tree.grow(parent, 0));
+    let mut voter = voter_among(4);
+    let mut commit_after = |votes: &[(u8, BlockId)]| {
+        hear(&mut voter, &tree, 1, Precommit, votes);
+        let (_, commit) = voter.next_commit(BASE).unwrap();
+        (commit.target, commit.precommits.len(), commit.between.len())
+    };
+    assert_eq!(commit_after(&[(0, far), (1, target), (2, target)]), (target, 3, 100));
+    assert_eq!(commit_after(&[(3, target)]), (target, 3, 0));
+}
+
+#[test]
+fn no_justification_is_made_of_headers_too_large_to_serve() {
+    let (disk, mut batch) = (Disk::in_memory(), Batch::default());
+    let blocks = Blocks::new(&disk);
+    let store = |number| {
+        let header =
+            Header { number, digest: vec![DigestItem::Other(vec![0; 1 << 20])], ..Header::default() };
+        blocks.put_header(&mut batch, &header);
+        header.id()
+    };
+    let stored: Vec<_> = (0..9).map(store).collect();
+    disk.db.write(batch).unwrap();
+    let read = |count| read_ancestry(&blocks, stored.iter().copied().take(count)).map(|it| it.len());
+    assert_eq!([read(3), read(9)], [Some(3), None]);
 }
