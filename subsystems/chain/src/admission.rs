@@ -202,13 +202,17 @@ impl Chain {
                 progress.has_oversized |= block.is_oversized;
             }
             let is_final = progress.barred.is_empty() || self.justified.contains(&block.id);
-            let weight = self.ledger.is_outweighed_by(block).then(|| match block.claim.author {
-                None => Some(Warrant::Conclusive),
-                Some(author) => self
-                    .ledger
-                    .is_authority(&author)
-                    .then_some(Warrant::Outweighs(block.claim, block.id.hash)),
-            });
+            // Votes bring in no oversized header, so a voter that took one for its weight would vote for what others
+            // cannot fetch.
+            let may_weigh = !progress.has_oversized || self.ledger.config.settle_depth.is_some();
+            let weight =
+                (may_weigh && self.ledger.is_outweighed_by(block)).then(|| match block.claim.author {
+                    None => Some(Warrant::Conclusive),
+                    Some(author) => self
+                        .ledger
+                        .is_authority(&author)
+                        .then_some(Warrant::Outweighs(block.claim, block.id.hash)),
+                });
             // No proof with an oversized header fits in a block, so its author's own vote must not bring it in.
             let votes = voted.filter(|voted| voted.block == block.id && !progress.has_oversized);
             let warrants = [

@@ -8,7 +8,8 @@ use crate::support::{SLOT, play, within};
 use baton::{
     Changes, Verdict,
     messages::{
-        BlockOrigin, ChainMessage, GrandpaMessage, ImportError, SyncMessage, wire::MAX_BLOCKS_PER_RESPONSE,
+        BlockOrigin, ChainMessage, GrandpaMessage, ImportError, SyncMessage, Vouched, Vouching,
+        wire::MAX_BLOCKS_PER_RESPONSE,
     },
     primitives::{
         Block, BlockId, DigestItem, Hash, Header, Timestamp,
@@ -213,5 +214,31 @@ fn a_future_time_in_another_engines_digest_does_not_keep_a_node_from_the_final_v
         }
         network.heal();
         within!(network, 20, network.finalized(follower).number >= marked.number);
+    });
+}
+
+/// Whether a fork outweighs the best chain differs from node to node. One that took it would vote for what no other can fetch.
+#[test]
+fn no_weight_brings_in_a_header_too_large_for_a_proof() {
+    play(&without_votes(4), async |network| {
+        let behind = network.add(Role::Follower, Changes::new());
+        network.partition(&[behind], false);
+        network.start(behind);
+        network.run_slots(12).await;
+        let mut headers: Vec<_> = ancestry(network, 0, network.best(0)).into_iter().rev().skip(1).collect();
+        assert!(headers.iter().any(|header| author_of(header) != author_of(&headers[0])));
+        headers[0].digest.insert(1, DigestItem::PreRuntime(*b"junk", vec![0; 2 << 20]));
+        let mut parent = network.chain().genesis;
+        for header in &mut headers {
+            header.parent_hash = parent;
+            header.digest.pop();
+            let author = key(author_of(header));
+            babe::seal(header, &author);
+            parent = header.hash();
+        }
+        let vouching = Box::new(Vouching { headers, trail: None, voted: None });
+        let chain = network.wiring(behind).unwrap().sender();
+        let vouched = chain.ask(SLOT, |reply| ChainMessage::Vouch { vouching, reply }).await.unwrap();
+        assert!(matches!(vouched, Vouched::NotYet(_)), "the fork is admitted");
     });
 }
