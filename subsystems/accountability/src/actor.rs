@@ -9,9 +9,12 @@ use baton_orchestrator::{Alarm, Detach, Edges, Sender, Work};
 use baton_primitives::crypto::{KeyType, ed25519};
 use baton_store::{Blocks, DiskError, Table};
 use prometheus::IntGauge;
+use rand::seq::IteratorRandom;
+use rand_chacha::ChaCha20Rng;
 use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
 const CONFLICT: Table<(), Conflict> = Table::new("accountability/conflict");
+/// For claims, and again for proofs, which wait for no peer.
 const MAX_INQUIRIES: usize = 8;
 const SLOTS_PER_REPEAT: u32 = 4;
 
@@ -27,8 +30,12 @@ pub struct Accountability {
     archive: Archive,
     voters: Option<Arc<Voters>>,
     conflict: Option<Box<Conflict>>,
-    /// Peers whose claim of another finalized fork is being looked into.
-    inquiries: BTreeSet<PeerId>,
+    /// Peers whose claim of another finalized fork is being looked into, each with whether it sent a proof.
+    inquiries: BTreeSet<(PeerId, bool)>,
+    /// Peers whose claim found no place since the last draw.
+    passed_over: BTreeSet<PeerId>,
+    draw: Alarm<Self>,
+    rng: ChaCha20Rng,
     repeat: Alarm<Self>,
     alert: IntGauge,
     kept_rounds: IntGauge,
@@ -45,6 +52,9 @@ impl Accountability {
             voters: None,
             conflict: None,
             inquiries: BTreeSet::new(),
+            passed_over: BTreeSet::new(),
+            draw: Alarm::new(&edges.clock, Self::draw),
+            rng: edges.rng(),
             repeat: Alarm::new(&edges.clock, Self::warn_peers),
             alert: edges.metrics.gauge(
                 "baton_conflicting_finality",
@@ -72,17 +82,34 @@ impl Accountability {
         self.repeat.ring_within(self.slot_duration * SLOTS_PER_REPEAT, ctx);
     }
 
+    fn has_place(&self, is_proof: bool) -> bool {
+        self.inquiries.iter().filter(|(_, sent)| *sent == is_proof).count() < MAX_INQUIRIES
+    }
+
+    /// Silent peers can hold every place. So once a slot, one authority and one guest are asked without one.
+    fn draw(&mut self, ctx: &mut Context<Self>) {
+        let claimants = std::mem::take(&mut self.passed_over);
+        let peers = self.buses.network.ask(self.slot_duration, NetworkMessage::Peers);
+        ctx.detach(peers, move |actor, peers, ctx| {
+            let peers = peers.unwrap_or_default();
+            for of_authorities in [true, false] {
+                let class = peers.iter().filter(|it| it.authority.is_some() == of_authorities);
+                if let Some(drawn) = class.filter(|it| claimants.contains(&it.peer)).choose(&mut actor.rng) {
+                    actor.inquire(drawn.peer, None, ctx);
+                }
+            }
+        });
+    }
+
     /// Checks what `peer` sent, or else what it has as its last justification.
     fn inquire(&mut self, peer: PeerId, sent: Option<Conflict>, ctx: &mut Context<Self>) {
         let voters = self
             .voters
             .clone()
             .filter(|voters| sent.as_ref().is_none_or(|conflict| conflict.set == voters.id));
-        let Some(voters) = voters.filter(|_| self.conflict.is_none() && self.inquiries.len() < MAX_INQUIRIES)
-        else {
-            return;
-        };
-        if !self.inquiries.insert(peer) {
+        let Some(voters) = voters.filter(|_| self.conflict.is_none()) else { return };
+        let inquiry = (peer, sent.is_some());
+        if !self.inquiries.insert(inquiry) {
             return;
         }
         let (network, compute, blocks) =
@@ -110,7 +137,7 @@ impl Accountability {
             holds.then_some(conflict)
         };
         ctx.detach(proved, move |actor, conflict, ctx| {
-            actor.inquiries.remove(&peer);
+            actor.inquiries.remove(&inquiry);
             if let Some(conflict) = conflict.filter(|_| actor.conflict.is_none()) {
                 let db = &actor.edges.disk.db;
                 if let Err(error) = CONFLICT.write(&**db, &(), &conflict).and_then(|()| db.flush()) {
@@ -127,8 +154,12 @@ impl Accountability {
                 self.archive.keep(&votes)?;
                 self.kept_rounds.set(self.archive.rounds() as i64);
             }
-            AccountabilityMessage::Diverged(peer) => self.inquire(peer, None, ctx),
-            AccountabilityMessage::Conflict(Received { peer, message }) => {
+            AccountabilityMessage::Diverged(peer) if self.has_place(false) => self.inquire(peer, None, ctx),
+            AccountabilityMessage::Diverged(peer) => {
+                self.passed_over.insert(peer);
+                self.draw.ring_within(self.slot_duration, ctx);
+            }
+            AccountabilityMessage::Conflict(Received { peer, message }) if self.has_place(true) => {
                 self.inquire(peer, Some(*message), ctx)
             }
             AccountabilityMessage::KnownConflict(reply) => {

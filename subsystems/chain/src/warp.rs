@@ -55,12 +55,18 @@ impl Chain {
                 .send(Err("the difficulty of a mined chain follows only from all its headers".into()));
         }
         let (runtime, mut state) = (self.runtime.clone(), self.ledger.states.at(target.header.state_root));
+        let set = target.voters.id;
         let epochs = self.edges.compute.run(Work::Block, move || {
+            // A runtime counts a set from its announcement, whose header we would have skipped.
+            let announced = runtime.call(&mut state, "GrandpaApi_current_set_id", &[]).ok();
+            if announced.and_then(|it| codec::decode::<SetId>(&it).ok()).is_some_and(|it| it > set) {
+                return Err("a change of voters is announced and not yet in effect".into());
+            }
             let mut epoch = |method| {
                 let encoded = runtime.call(&mut state, method, &[]).map_err(|error| error.to_string())?;
                 codec::decode::<Epoch>(&encoded).map(Arc::new).map_err(|error| error.to_string())
             };
-            Ok([epoch("BabeApi_current_epoch")?, epoch("BabeApi_next_epoch")?])
+            Ok::<_, String>([epoch("BabeApi_current_epoch")?, epoch("BabeApi_next_epoch")?])
         });
         ctx.detach(epochs, move |chain, epochs, ctx| {
             reply.send(

@@ -116,18 +116,17 @@ impl ChainSync {
     }
 
     fn warp(&mut self, ctx: &mut Context<Self>) {
-        let (Mode::Warp(_, 0), Some(goal)) =
-            (&self.mode, self.planner.peers.median(|status| status.finalized.number))
-        else {
-            return;
-        };
-        if goal < MIN_WARP_BLOCKS {
+        let (now, highest) = (self.now(), self.planner.highest_claimed_finality());
+        let (Mode::Warp(warp, 0), Some(highest)) = (&mut self.mode, highest) else { return };
+        if highest < MIN_WARP_BLOCKS {
             self.mode = Mode::Blocks;
             return;
         }
-        let Some(peer) = self.planner.next_warp_peer(self.now()) else { return };
+        let claimants = self.planner.peers_ahead().collect();
+        warp.keep_hearing(&claimants);
+        let Some(peer) = self.planner.next_warp_peer(now, |peer| warp.would_ask(peer)) else { return };
         let Mode::Warp(warp, _) = std::mem::replace(&mut self.mode, Mode::Warping) else { return };
-        ctx.detach(warp.turn(peer, goal - MIN_WARP_BLOCKS / 2), move |sync, turn, ctx| match turn {
+        ctx.detach(warp.turn(peer, claimants), move |sync, turn, ctx| match turn {
             Turn::Continue(warp, useful) => {
                 let outcome = if useful { Outcome::Delivered } else { Outcome::Useless };
                 sync.planner.finish_warp_turn(&peer, outcome, sync.now());

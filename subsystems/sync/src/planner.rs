@@ -162,7 +162,15 @@ impl Planner {
 
     /// Whether any peer claims to have finalized more than we have.
     pub(crate) fn finality_lags(&self) -> bool {
-        self.peers.connected.keys().any(|peer| is_ahead(&self.peers, peer, &self.ours, false))
+        self.peers_ahead().next().is_some()
+    }
+
+    pub(crate) fn peers_ahead(&self) -> impl Iterator<Item = PeerId> {
+        self.peers.connected.keys().copied().filter(|peer| is_ahead(&self.peers, peer, &self.ours, false))
+    }
+
+    pub(crate) fn highest_claimed_finality(&self) -> Option<BlockNumber> {
+        self.peers.connected.values().filter_map(|peer| Some(peer.status?.finalized.number)).max()
     }
 
     pub(crate) fn next_justifier(&mut self, only_later_sets: bool, now: Duration) -> Option<PeerId> {
@@ -170,13 +178,19 @@ impl Planner {
         self.justifications.start(&self.peers, now, task, |_, _| true).map(|(peer, ())| peer)
     }
 
-    pub(crate) fn next_warp_peer(&mut self, now: Duration) -> Option<PeerId> {
+    pub(crate) fn next_warp_peer(
+        &mut self,
+        now: Duration,
+        may_ask: impl Fn(&PeerId) -> bool,
+    ) -> Option<PeerId> {
         let holder =
             self.warp_holder.filter(|(peer, until)| now < *until && self.peers.connected.contains_key(peer));
         let mut start = |only: Option<PeerId>| {
             let task = |peer: &PeerId| {
-                (only.is_none_or(|it| it == *peer) && is_ahead(&self.peers, peer, &self.ours, false))
-                    .then_some(())
+                (only.is_none_or(|it| it == *peer)
+                    && may_ask(peer)
+                    && is_ahead(&self.peers, peer, &self.ours, false))
+                .then_some(())
             };
             self.warp.start(&self.peers, now, task, |_, _| false).map(|(peer, ())| peer)
         };

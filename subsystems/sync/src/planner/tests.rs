@@ -115,7 +115,7 @@ fn a_guest_that_never_gives_a_justification_does_not_delay_asking_an_authority()
 fn in_warp_sync_only_a_prompt_peer_keeps_the_turn_and_not_for_good() {
     let mut planner = planner([(GUEST, 500), (1, 500), (2, 500)]);
     let mut turn = |from, to| {
-        let peer = planner.next_warp_peer(from).unwrap();
+        let peer = planner.next_warp_peer(from, |_| true).unwrap();
         planner.finish_warp_turn(&peer, Outcome::Delivered, to);
         peer.0[0]
     };

@@ -4,10 +4,10 @@ use super::{ancestry, current_slot, forge, import, key, plant, push, simulation}
 use crate::support::{SLOT, play, within};
 use baton::{
     Changes,
-    messages::{BlockOrigin, PoolMessage},
+    messages::{BlockOrigin, ChainMessage, PoolMessage},
     primitives::{
         Block, Extrinsic, Header, Slot,
-        babe::Epoch,
+        babe::{Epoch, PreDigest},
         codec,
         crypto::{Keystore, development_uri},
     },
@@ -20,7 +20,7 @@ use std::{sync::Arc, time::Duration};
 const FAULTY: usize = 3;
 const DELAY_BLOCKS: u32 = 4;
 
-async fn submit(network: &Network, transaction: Extrinsic) {
+pub(super) async fn submit(network: &Network, transaction: Extrinsic) {
     let pool = network.wiring(0).unwrap().sender();
     pool.ask(SLOT, |reply| PoolMessage::Submit { transaction, reply }).await.unwrap().unwrap();
 }
@@ -103,5 +103,45 @@ fn the_best_chains_forced_change_counts_even_on_a_node_that_saw_a_side_fork_firs
         network.heal();
         within!(network, 40, network.finalized(0).number > finalized.number);
         network.expect_progress(20).await;
+    });
+}
+
+/// The voters cannot sign in the old set again, so `docs/security.md` names a further change as the way out.
+#[test]
+fn voters_that_have_signed_under_an_undone_change_go_on_after_the_next() {
+    play(&simulation(4, |_| {}), async |network| {
+        let set_id = |node| network.metric(node, "baton_grandpa_set_id", &[]);
+        network.run_slots(6).await;
+        (2..4).for_each(|node| network.crash(node));
+        network.run_slots(3).await;
+        let finalized = network.finalized(0);
+        let force = |delay| Call::ForceGrandpaChange { delay, last_finalized: finalized.number };
+        let claim = PreDigest::of(&network.header(0, network.best(0).hash).unwrap()).unwrap();
+        let keystore = Keystore::with_session_keys(&development_uri(FAULTY).parse().unwrap()).unwrap();
+        let mut state = network.state(0, finalized.hash).unwrap();
+        let epoch = network.chain().runtime.call(&mut state, "BabeApi_current_epoch", &[]).unwrap();
+        let epoch: Epoch = codec::decode(&epoch).unwrap();
+        let own = |(claim, _): &(PreDigest, _)| !claim.is_primary();
+        let (claim, _) =
+            (claim.slot().0 + 1..).find_map(|it| epoch.claim(Slot(it), &keystore).filter(own)).unwrap();
+        within!(network, 100, current_slot(network) >= claim.slot());
+        let is_earlier = |header: &Header| PreDigest::of(header).unwrap().slot() < claim.slot();
+        let parent = ancestry(network, 0, network.best(0)).into_iter().find(is_earlier).unwrap();
+        let call = force(0).sign(&key(0), 0, network.chain().genesis);
+        let block = forge(network, (0, FAULTY), parent, (&claim, 0), vec![call]).await;
+        for node in 0..2 {
+            import(network, node, &block, BlockOrigin::Announced).await.unwrap();
+        }
+        network.run_slots(2).await;
+        assert_eq!([0, 1].map(set_id), [1.0; 2]);
+        for node in 0..2 {
+            network.wiring(node).unwrap().sender().send(ChainMessage::Revert(vec![block.header.hash()]));
+        }
+        within!(network, 100, set_id(0) == 0.0 && set_id(1) == 0.0);
+        (2..4).for_each(|node| network.start(node));
+        network.run_slots(20).await;
+        assert_eq!(network.finalized(0), finalized);
+        submit(network, force(4).sign(&key(0), 0, network.chain().genesis)).await;
+        network.expect_progress(40).await;
     });
 }

@@ -121,12 +121,12 @@ async fn unaware_follower(network: &Network) -> (usize, Justification) {
     (follower, justification)
 }
 
-fn stored(network: &Network, node: usize, block: BlockId) -> Option<Justification> {
+pub(super) fn stored(network: &Network, node: usize, block: BlockId) -> Option<Justification> {
     Blocks::new(&network.disk(node).open()).justification(&block.hash).unwrap()
 }
 
 /// Adds a precommit for an invented child of the target, whose header has so many bytes.
-fn padded(mut justification: Justification, signer: usize, bytes: usize) -> Justification {
+pub(super) fn padded(mut justification: Justification, signer: usize, bytes: usize) -> Justification {
     let BlockId { hash, number } = justification.target;
     let digest = vec![DigestItem::Other(vec![0; bytes])];
     let child = Header { parent_hash: hash, number: number + 1, digest, ..Header::default() };

@@ -1,11 +1,13 @@
 //! Attacks on sync, block import and fork choice.
 
+mod accountability;
 mod duplicates;
 mod forced_changes;
 mod justifications;
 mod mining;
 mod sync;
 mod twins;
+mod warp;
 
 use crate::support::SLOT;
 use baton::{
