@@ -225,7 +225,9 @@ impl Voter {
             self.previous = None;
         }
         if number == self.number {
-            self.justified = Some(block);
+            // No GHOST could be shown to contain a block below the base.
+            let base = self.current.base();
+            self.justified = Some(if block.number < base.number { base } else { block });
         }
         is_later
     }

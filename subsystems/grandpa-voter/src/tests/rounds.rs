@@ -174,3 +174,16 @@ fn no_justification_is_made_of_headers_too_large_to_serve() {
     let read = |count| read_ancestry(&blocks, stored.iter().copied().take(count)).map(|it| it.len());
     assert_eq!([read(3), read(9)], [Some(3), None]);
 }
+
+/// An equivocator can lift a round's base above what any commit proves, and then justify a block in between.
+#[test]
+fn a_justification_below_the_base_does_not_keep_a_voter_from_precommitting() {
+    let mut tree = Tree::default();
+    let low = tree.grow(BASE, 0);
+    let base = tree.grow(low, 0);
+    let mut voter = after_first_round(&tree, base);
+    assert!(!voter.follow_justification(RoundNumber(2), low, Duration::ZERO));
+    voter.set_done(Prevote, Duration::ZERO);
+    hear(&mut voter, &tree, 2, Prevote, &[(0, base), (1, base), (2, base)]);
+    assert_eq!(voter.precommit_due(GOSSIP_DELAY * 2).map(|(ghost, _)| ghost), Some(base));
+}
