@@ -115,10 +115,10 @@ pub enum Vouched {
 
 /// The chain's own notes on the headers so far. The asker keeps them, so no other asker can crowd them out.
 #[derive(Debug)]
-pub struct Trail(Box<dyn Any + Send>);
+pub struct Trail(Box<dyn Any + Send + Sync>);
 
 impl Trail {
-    pub fn new(notes: impl Any + Send) -> Self {
+    pub fn new(notes: impl Any + Send + Sync) -> Self {
         Self(Box::new(notes))
     }
 

@@ -157,12 +157,13 @@ impl SimDisk {
         (platter.full, platter.planned) = (false, None);
     }
 
-    /// Flips one bit in each blob whose name `pick` accepts, and returns how many there were.
+    /// Flips one bit in each blob whose name `pick` accepts, and returns how many there were. The bit is in the second
+    /// half, since a read of one record passes over the file's own checksum.
     pub fn corrupt_blobs(&self, pick: impl Fn(&str) -> bool) -> usize {
         let mut platter = self.lock();
         let picked = platter.data.blobs.iter_mut().filter(|(name, file)| pick(name) && !file.is_empty());
         let flip = |(_, file): (_, &mut Vec<u8>)| {
-            let position = self.trace.draw(|rng| rng.gen_range(0..file.len()));
+            let position = self.trace.draw(|rng| rng.gen_range(file.len() / 2..file.len()));
             file[position] ^= 1;
         };
         picked.map(flip).count()

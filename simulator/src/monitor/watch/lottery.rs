@@ -1,6 +1,7 @@
 //! Approval is a lottery. The monitor holds every validator's key, so it can tell bad luck from a broken rule.
 
 use super::Watch;
+use baton_messages::wire::{ApprovalGossip, Gossip};
 use baton_primitives::{
     Hash, ValidatorIndex,
     crypto::KeyType,
@@ -8,8 +9,16 @@ use baton_primitives::{
 };
 
 impl Watch {
+    pub(super) fn note_approval(&mut self, gossip: &Gossip) -> Option<()> {
+        let Gossip::Approval(ApprovalGossip::Approval(approval)) = gossip else { return None };
+        let included = self.blocks.get(&approval.block)?.context.included.iter().enumerate();
+        let approved = included.filter(|(position, _)| approval.candidates.get(*position));
+        self.approvals.extend(approved.map(|(_, placed)| (placed.receipt.hash(), approval.validator)));
+        Some(())
+    }
+
     /// An honest validator, connected from the block's slot until `now`, that is in one of the tranches which hold
-    /// the candidate's needed checkers.
+    /// the candidate's needed checkers. A faulty one that has not approved is none of those: it must have been covered.
     pub(in crate::monitor) fn drawn_checker(
         &self,
         block: Hash,
@@ -29,7 +38,10 @@ impl Watch {
             let mut draws =
                 [AssignmentKind::Modulo, AssignmentKind::Delay(candidate.core)].into_iter().map(draw);
             let (tranche, _) = draws.find(|(_, cores)| cores.contains(&candidate.core))?;
-            if !backers.contains(&ValidatorIndex::at(index)) {
+            let index = ValidatorIndex::at(index);
+            let is_no_show = self.cast.faulty.contains(&validator)
+                && !self.approvals.contains(&(candidate.receipt.hash(), index));
+            if !backers.contains(&index) && !is_no_show {
                 tickets.push((tranche, validator));
             }
         }

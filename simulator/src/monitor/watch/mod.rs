@@ -13,7 +13,7 @@ use super::Invariant;
 use crate::{ChainFacts, Scenario};
 use baton_messages::{RelayBlock, Voters, wire::Gossip};
 use baton_primitives::{
-    Hash, Slot,
+    Hash, Slot, ValidatorIndex,
     authoring::{self, SlotClaim},
     crypto::{KeyType, Keystore, sr25519},
     grandpa::SetId,
@@ -39,6 +39,8 @@ pub(crate) struct Watch {
     pub(crate) forgeries: BTreeSet<Hash>,
     /// The candidates that an honest validator has executed as a checker.
     pub(super) checked: BTreeSet<CandidateHash>,
+    /// The approvals that an honest node has verified.
+    approvals: BTreeSet<(CandidateHash, ValidatorIndex)>,
     /// Whether the draw let an invalid candidate through, after which its para may be stuck.
     pub(super) was_unlucky: bool,
     pub(super) offences: Offences,
@@ -75,6 +77,7 @@ impl Watch {
             voters: BTreeMap::new(),
             forgeries: BTreeSet::new(),
             checked: BTreeSet::new(),
+            approvals: BTreeSet::new(),
             was_unlucky: false,
             offences: Offences::new(scenario),
             precommits: Precommits::default(),
@@ -117,6 +120,7 @@ impl Watch {
 
     pub(super) fn note_honest_gossip(&mut self, node: usize, gossip: &Gossip, now: u64) -> Option<Finding> {
         self.precommits.note(gossip);
+        self.note_approval(gossip);
         self.offences.note_gossip(&self.cast, &self.blocks, node, gossip, now);
         self.check_genuine(node, "passed on gossip", gossip)
     }
