@@ -1,5 +1,11 @@
 use crate::{
-    check::Checker, collators::Collators, duty::Member, metrics::Metrics, statements::Pending, table::Table,
+    allowances::{Allowances, Loan},
+    check::Checker,
+    collators::Collators,
+    duty::Member,
+    metrics::Metrics,
+    statements::Pending,
+    table::Table,
     unverified::Unverified,
 };
 use actix::{Actor, Context, Handler};
@@ -30,6 +36,7 @@ pub(crate) struct Leaf {
     pub(crate) table: Table,
     /// `None` if we have nothing to back here.
     pub(crate) member: Option<Member>,
+    pub(crate) loans: Vec<Loan>,
 }
 
 pub struct CandidateBacking {
@@ -40,6 +47,7 @@ pub struct CandidateBacking {
     /// Those on which some para is scheduled.
     pub(crate) leaves: RecentLeaves<Leaf>,
     pub(crate) unverified: Unverified<Pending>,
+    pub(crate) allowances: Allowances,
     pub(crate) collators: Collators,
     pub(crate) alarm: Alarm<Self>,
     /// Advertisements on blocks that we have not been signalled yet, oldest first.
@@ -55,6 +63,7 @@ impl CandidateBacking {
             metrics: Metrics::new(&edges.metrics),
             leaves: RecentLeaves::default(),
             unverified: Unverified::new(),
+            allowances: Allowances::default(),
             collators: Collators::default(),
             alarm: Alarm::new(&edges.clock, Self::advance_all),
             early: VecDeque::new(),
@@ -68,7 +77,7 @@ impl CandidateBacking {
         }
         let member = self.our_seat(&table);
         self.metrics.duties.inc_by(member.is_some().into());
-        self.leaves.insert(block.id, Leaf { table, member });
+        self.leaves.insert(block.id, Leaf { table, member, loans: Vec::new() });
         self.buses.network.send(NetworkMessage::Join(Topic::Backing(block.id.hash)));
         let (due, early): (VecDeque<_>, _) =
             self.early.drain(..).partition(|early| early.message.relay_parent == block.id.hash);
@@ -157,6 +166,7 @@ impl Handler<Signal> for CandidateBacking {
             leaf.member.into_iter().for_each(|member| member.stop(ctx));
         }
         let Signal::ActiveLeaves(update) = signal else { return };
+        self.settle_loans(&update.block);
         for hash in &update.deactivated {
             self.member(*hash).into_iter().for_each(|member| member.collations.clear());
         }

@@ -92,7 +92,7 @@ impl CandidateBacking {
 
     /// Attests what we have checked and another has seconded, and starts the checks and fetches that are due.
     pub(crate) fn advance(&mut self, relay_parent: Hash, ctx: &mut Context<Self>) {
-        let Some(Leaf { table, member: Some(member) }) = self.leaves.get(&relay_parent) else { return };
+        let Some(Leaf { table, member: Some(member), .. }) = self.leaves.get(&relay_parent) else { return };
         let mut seconded = table.seconded(member.checker.seat.group);
         seconded.sort();
         seconded.dedup();
@@ -110,7 +110,9 @@ impl CandidateBacking {
 
     fn start_fetches(&mut self, relay_parent: Hash, seconded: &[CandidateHash], ctx: &mut Context<Self>) {
         let most_open = MAX_OPEN_REQUESTS_IN_ALL / self.leaves.active().len().max(1);
-        let Some(Leaf { table, member: Some(member) }) = self.leaves.get_mut(&relay_parent) else { return };
+        let Some(Leaf { table, member: Some(member), .. }) = self.leaves.get_mut(&relay_parent) else {
+            return;
+        };
         let now = self.edges.clock.uptime();
         while let Some(fetch) = member.plan.next_fetch(seconded, most_open, now) {
             let checker = member.checker.clone();
@@ -201,7 +203,9 @@ impl CandidateBacking {
             Verdict::Unacceptable | Verdict::CouldNotCheck => Conduct::Useless,
         };
         collator.into_iter().for_each(|collator| self.note_conduct(collator, conduct));
-        let Some(Leaf { table, member: Some(member) }) = self.leaves.get_mut(&relay_parent) else { return };
+        let Some(Leaf { table, member: Some(member), .. }) = self.leaves.get_mut(&relay_parent) else {
+            return;
+        };
         let (hash, group) = (candidate.hash, member.checker.seat.group);
         let blame = |fault| collator.into_iter().for_each(|peer| self.buses.network.report(peer, fault));
         let is_seconded = table.seconded(group).contains(&hash);
@@ -249,7 +253,9 @@ impl CandidateBacking {
     }
 
     fn sign(&mut self, relay_parent: Hash, candidate: CandidateHash, statement: Statement) {
-        let Some(Leaf { table, member: Some(member) }) = self.leaves.get_mut(&relay_parent) else { return };
+        let Some(Leaf { table, member: Some(member), .. }) = self.leaves.get_mut(&relay_parent) else {
+            return;
+        };
         if let Err(refusal) = self.edges.record.may_sign() {
             return tracing::debug!(%candidate, "Not signing a backing statement: {refusal}");
         }

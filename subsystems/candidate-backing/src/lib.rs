@@ -10,6 +10,7 @@
 //! Any validator may author the next block, so every node verifies, relays and tables the statements of all groups.
 
 mod actor;
+mod allowances;
 mod check;
 mod collations;
 mod collators;

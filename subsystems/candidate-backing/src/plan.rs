@@ -159,9 +159,10 @@ impl Plan {
             return Some(Fetch::Seconded(candidate));
         }
         let seconder_leads = self.any_at(Stage::Fetching) && self.leads(self.first_seconded_fetch, now);
-        let served =
-            [Stage::Valid, Stage::Checking(Source::Seconder), Stage::Checking(Source::ProvenCollator)];
-        if seconder_leads || served.into_iter().any(|stage| self.any_at(stage)) {
+        // Nor do we wait for the check of a seconded candidate once one has come to nothing.
+        let seconder_serves = self.any_at(Stage::Checking(Source::Seconder)) && !self.any_at(Stage::Refused);
+        let served = [Stage::Valid, Stage::Checking(Source::ProvenCollator)];
+        if seconder_leads || seconder_serves || served.into_iter().any(|stage| self.any_at(stage)) {
             return None;
         }
         let &(_, place, collator) = self.offers.first()?;

@@ -2,6 +2,7 @@
 
 use crate::{
     CandidateBacking,
+    allowances::{FREE_BYTES, Loan, MAX_BYTES_PER_LEAF},
     check::fits,
     table::{Imported, Seat},
 };
@@ -100,12 +101,34 @@ impl CandidateBacking {
         );
     }
 
+    pub(crate) fn settle_loans(&mut self, block: &RelayBlock) {
+        self.allowances.wane_until(block);
+        for placed in &block.context.backed {
+            let leaf = self.leaves.get_mut(&placed.receipt.descriptor.relay_parent);
+            for loan in leaf.into_iter().flat_map(|leaf| &mut leaf.loans) {
+                if !loan.is_repaid && loan.candidate == placed.receipt.hash() {
+                    loan.is_repaid = true;
+                    self.allowances.repay(loan.validator, loan.bytes);
+                }
+            }
+        }
+    }
+
     /// Returns whether the statement is worth passing on.
     fn import(&mut self, Pending { received, block, key, .. }: &Pending, candidate: CandidateHash) -> bool {
         let Some(leaf) = self.leaves.get_mut(&block.id.hash) else { return false };
         let is_our_key = self.edges.keystore.sr25519(KeyType::PARA, key).is_some();
         if is_our_key && matches!(received.message.statement, Statement::Seconded(_)) {
             self.edges.record.observe(key.0, Duty::Second { relay_parent: block.id }, &candidate.0);
+        }
+        let bytes = received.message.encoded_size();
+        if bytes > FREE_BYTES && matches!(leaf.table.admit(&received.message), Ok(Some(_))) {
+            let lent: usize = leaf.loans.iter().map(|loan| loan.bytes).sum();
+            if lent + bytes > MAX_BYTES_PER_LEAF || !self.allowances.lend(*key, bytes) {
+                tracing::debug!(%candidate, validator = %received.message.validator, "No room for a seconding of {bytes} bytes");
+                return false;
+            }
+            leaf.loans.push(Loan { validator: *key, candidate, bytes, is_repaid: false });
         }
         match leaf.table.import(&received.message, candidate) {
             Imported::Ignored => return false,

@@ -300,3 +300,44 @@ fn a_flood_of_leaves_keeps_a_bounded_number_of_topics() {
         assert_eq!(node.harness.sent().into_iter().map(change).sum::<i32>(), 64);
     });
 }
+
+#[test]
+fn huge_secondings_are_rationed_and_leave_room_for_ordinary_ones() {
+    Harness::run(async {
+        let mut node = Node::on_leaf(&Edges::in_memory(), &[]);
+        for validator in 1..6 {
+            let mut huge = candidate(validator as u32 / 3, validator as u8);
+            huge.commitments.head_data = HeadData(vec![0; 5 << 20].into());
+            node.receive(&[sign(validator, Statement::Seconded(Box::new(huge)))]);
+        }
+        node.receive(&[seconded(0, 9)]);
+        node.play_slot().await;
+        let relayed: Vec<_> = node.published.iter().map(|signed| signed.validator.0).collect();
+        assert_eq!(relayed, [1, 2, 3, 0]);
+    });
+}
+
+#[test]
+fn a_large_seconding_uses_up_its_allowance_until_it_is_backed_or_time_has_passed() {
+    for (is_backed, slot, relayed) in [(false, 2, 1), (true, 2, 2), (false, 8, 2)] {
+        Harness::run(async {
+            let mut node = Node::on_leaf(&Edges::in_memory(), &[]);
+            let large = |seed| {
+                let mut large = candidate(1, seed);
+                large.commitments.head_data = HeadData(vec![0; 4 << 20].into());
+                large
+            };
+            node.receive(&[sign(3, Statement::Seconded(Box::new(large(1))))]);
+            node.play_slot().await;
+            let (receipt, head) = (large(1).to_receipt(), HeadData::default());
+            let placed = PlacedCandidate { receipt, head, core: CoreIndex(1), group: GroupIndex(1) };
+            let (session, backed) =
+                (block().context.session.clone(), Vec::from_iter(is_backed.then_some(placed)));
+            let child = Harness::block(2, Slot(slot), BlockContext { session, backed, ..Default::default() });
+            node.harness.signal_block(&child, true, &[]);
+            node.receive(&[sign(3, Statement::Seconded(Box::new(large(2))))]);
+            node.play_slot().await;
+            assert_eq!(node.published.len(), relayed);
+        });
+    }
+}

@@ -2,7 +2,7 @@ use super::*;
 use crate::{
     collations::{Collations, MAX_WAITING_BYTES},
     collators::{Collators, Conduct},
-    plan::{Fetch, MAX_COLLATORS, MAX_OPEN_COLLATION_REQUESTS, Plan, Source},
+    plan::{Fetch, MAX_COLLATORS, MAX_OPEN_COLLATION_REQUESTS, Plan, Source, Stage},
     unverified::{MAX_BYTES, Unverified},
 };
 use baton_primitives::Hash;
@@ -45,6 +45,17 @@ fn whichever_source_comes_first_has_a_head_start_and_no_more() {
     let later = CandidateHash([2; 32]);
     assert_eq!(plan.next_fetch(&[later], 4, HEAD_START / 2), Some(Fetch::Seconded(later)));
     assert_eq!(asked(&mut plan, HEAD_START), [key(9)]);
+}
+
+#[test]
+fn a_row_of_slow_secondings_keeps_the_collator_waiting_for_one_check_only() {
+    let mut collators = Collators::default();
+    collators.note(key(9), Conduct::Valid);
+    let mut plan = plan_with(&mut collators, [9]);
+    assert!([1, 2].into_iter().all(|nth| plan.begin_check(CandidateHash([nth; 32]), Source::Seconder)));
+    assert_eq!(asked(&mut plan, START), []);
+    plan.stages.insert(CandidateHash([1; 32]), Stage::Refused);
+    assert_eq!(asked(&mut plan, START), [key(9)]);
 }
 
 #[test]

@@ -1,0 +1,57 @@
+//! The bytes that validators may put into large secondings.
+//!
+//! A seconding goes to every node before anyone has checked it, and can carry megabytes. So a large one is lent its
+//! bytes. The debt is struck out when a block backs the candidate, and otherwise wanes so slowly that all validators
+//! together get one allowance a slot.
+
+use baton_messages::RelayBlock;
+use baton_primitives::{Slot, crypto::sr25519::Public, parachain::CandidateHash};
+use std::collections::BTreeMap;
+
+/// Holds the largest head that the built-in runtime takes by default.
+pub(crate) const FREE_BYTES: usize = 32 * 1024;
+/// The largest statement.
+pub(crate) const ALLOWANCE_BYTES: usize = 6 * 1024 * 1024;
+/// For the large secondings on one relay parent, since all may spend their allowances at once. It is three full blocks.
+pub(crate) const MAX_BYTES_PER_LEAF: usize = 16 * 1024 * 1024;
+
+#[derive(Default)]
+pub(crate) struct Allowances {
+    /// By key, since sessions reseat them.
+    debts: BTreeMap<Public, usize>,
+    slot: Slot,
+}
+
+impl Allowances {
+    /// Returns whether the validator can afford so many bytes.
+    pub(crate) fn lend(&mut self, validator: Public, bytes: usize) -> bool {
+        let debt = self.debts.entry(validator).or_default();
+        let is_affordable = *debt + bytes <= ALLOWANCE_BYTES;
+        if is_affordable {
+            *debt += bytes;
+        }
+        is_affordable
+    }
+
+    pub(crate) fn repay(&mut self, validator: Public, bytes: usize) {
+        self.debts.entry(validator).and_modify(|debt| *debt = debt.saturating_sub(bytes));
+    }
+
+    pub(crate) fn wane_until(&mut self, block: &RelayBlock) {
+        let slots = usize::try_from(block.slot.0.saturating_sub(self.slot.0)).unwrap_or(usize::MAX);
+        let waned = slots.saturating_mul(ALLOWANCE_BYTES / block.context.session.validator_count().max(1));
+        self.slot = self.slot.max(block.slot);
+        self.debts.retain(|_, debt| {
+            *debt = debt.saturating_sub(waned);
+            *debt > 0
+        });
+    }
+}
+
+/// The bytes of one large seconding.
+pub(crate) struct Loan {
+    pub(crate) validator: Public,
+    pub(crate) candidate: CandidateHash,
+    pub(crate) bytes: usize,
+    pub(crate) is_repaid: bool,
+}
