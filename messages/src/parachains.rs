@@ -110,6 +110,8 @@ pub enum ApprovalMessage {
         block: Hash,
         reply: Reply<Vec<UnapprovedCandidate>>,
     },
+    /// All the candidates whose disputes hold finality and do not end. The chain is to go around them.
+    Deadlocked(Vec<CandidateHash>),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

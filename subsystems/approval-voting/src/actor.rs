@@ -276,7 +276,7 @@ impl ApprovalVoting {
         for block in
             avoided.blocks.iter().filter(|it| before.as_ref().is_none_or(|old| !old.blocks.contains(it)))
         {
-            tracing::warn!(%block, "A block leaves fork choice until its candidates are approved");
+            tracing::warn!(%block, "A block leaves fork choice until its candidates are approved and undisputed");
         }
         self.metrics.stagnant.set(avoided.blocks.len() as i64);
         self.metrics.shunned.set(avoided.backers.len() as i64);
@@ -330,6 +330,10 @@ impl Handler<ApprovalMessage> for ApprovalVoting {
             ApprovalMessage::Unapproved { block, reply } => reply.send(self.ledger.unapproved_in(&block)),
             ApprovalMessage::Votes { candidate, reply } => {
                 reply.send(self.ledger.candidates.get(&candidate).map(|it| it.votes()).unwrap_or_default());
+            }
+            ApprovalMessage::Deadlocked(candidates) => {
+                self.ledger.stagnation.deadlocked = candidates;
+                self.steer_around_stagnation();
             }
             _ => {}
         }

@@ -7,6 +7,8 @@
 //! do: on the other fork the candidate still waits on its core, and would be included again. So we also stop declaring
 //! it available, and it times out. If our own attempt to execute it gave no verdict, its backers' next candidates are
 //! treated likewise for a while.
+//!
+//! The chain also goes around a candidate, approved or not, whose dispute does not end.
 
 use crate::{
     candidate::Candidate,
@@ -37,6 +39,8 @@ pub(crate) struct Stagnation {
     pub(crate) places: BTreeSet<Place>,
     /// Those that have stagnated, and are approved on no fork.
     pub(crate) candidates: BTreeSet<CandidateHash>,
+    /// Those whose disputes do not end.
+    pub(crate) deadlocked: Vec<CandidateHash>,
     backers: BTreeMap<CandidateHash, (BlockNumber, Vec<ValidatorIndex>)>,
     /// By key, since sessions reseat them; each until some time.
     suspects: BTreeMap<Public, Timestamp>,
@@ -109,11 +113,12 @@ impl Stagnation {
 
 impl Ledger {
     pub(crate) fn avoided(&mut self, now: Timestamp) -> Avoided {
-        let Stagnation { places, candidates, suspects, .. } = &mut self.stagnation;
+        let Stagnation { places, candidates, deadlocked, suspects, .. } = &mut self.stagnation;
         suspects.retain(|_, until| now < *until);
         let is_forced = |block: &Hash| self.votable.forced.contains(block);
+        let disputed = deadlocked.iter().filter_map(|it| self.candidates.get(it)).flat_map(|it| &it.places);
         let blocks: BTreeSet<_> =
-            places.iter().map(|(block, _)| *block).filter(|it| !is_forced(it)).collect();
+            places.iter().chain(disputed).map(|(block, _)| *block).filter(|it| !is_forced(it)).collect();
         // Descendants leave fork choice anyway.
         let is_first = |hash: &Hash| self.blocks.get(hash).is_some_and(|it| !blocks.contains(&it.parent));
         let is_stuck = |hash: &CandidateHash| {
@@ -121,7 +126,7 @@ impl Ledger {
         };
         Avoided {
             blocks: blocks.iter().copied().filter(is_first).collect(),
-            candidates: candidates.iter().copied().filter(is_stuck).collect(),
+            candidates: candidates.iter().chain(&*deadlocked).copied().filter(is_stuck).collect(),
             backers: suspects.keys().copied().collect(),
         }
     }

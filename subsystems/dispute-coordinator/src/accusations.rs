@@ -3,7 +3,7 @@
 //! It has no chunks, so its data comes whole from those who voted on it. We keep that data before we vote: others
 //! will ask us, and a faulty holder may have served us alone.
 //!
-//! It gets only a backer's CPU time. No honest validator need have passed it, so with a checker's time it could be made
+//! Until its dispute is confirmed, it gets only a backer's CPU time. No honest validator need have passed it, so with a checker's time it could be made
 //! to finish on fast machines and time out on the rest, and one side would be slashed.
 
 use crate::{
@@ -26,10 +26,12 @@ const MAX_HOLDERS_ASKED: usize = 8;
 /// However short the slots, the data can have megabytes.
 const MIN_REQUEST_TIMEOUT: Duration = Duration::from_secs(4);
 
-struct Hearing {
+pub(crate) struct Hearing {
     candidate: CandidateHash,
     receipt: Box<CandidateReceipt>,
     session: Arc<Session>,
+    core: Option<CoreIndex>,
+    can_judge_encoding: bool,
     holders: Vec<Recipient>,
     slot_duration: Duration,
     buses: Buses,
@@ -40,15 +42,17 @@ struct Hearing {
 
 impl Hearing {
     /// Whether the candidate is valid; `None` if we cannot tell.
-    async fn run(self) -> Option<bool> {
+    pub(crate) async fn run(self, purpose: Purpose) -> Option<bool> {
         let requests = self.holders.iter().map(|holder| self.ask(*holder));
         let data = self.clock.first_success(self.slot_duration / 6, MAX_HOLDERS_ASKED, requests).await?;
         let patience = self.slot_duration * CHECK_PATIENCE_SLOTS;
-        let executes =
-            validate(&self.buses, self.receipt.clone(), data.clone(), Purpose::Backing, patience).await?;
+        let executes = validate(&self.buses, self.receipt.clone(), data.clone(), purpose, patience).await?;
+        if executes && !self.can_judge_encoding {
+            return None;
+        }
         let core = match self.receipt.descriptor.version() {
             DescriptorVersion::V2 { core, .. } => core,
-            _ => CoreIndex::default(),
+            _ => self.core.unwrap_or_default(),
         };
         let Self { receipt, session, store, .. } = self;
         let keep = |reply| AvailabilityStoreMessage::StoreData { receipt, session, core, data, reply };
@@ -86,17 +90,20 @@ impl DisputeCoordinator {
         }
     }
 
-    fn hearing(&self, subject: Subject, failures: u32) -> Option<Hearing> {
+    pub(crate) fn hearing(&self, subject: Subject, failures: u32) -> Option<Hearing> {
         let (dispute, known) = (self.book.disputes.get(&subject)?, self.book.sessions.get(subject.session)?);
-        // Nodes start at different accusers, and each attempt further on, so that silent ones hide no other for long.
-        let mut accusers: Vec<_> = dispute.invalid.keys().copied().collect();
-        let first = (known.us?.get() + failures as usize * MAX_HOLDERS_ASKED).checked_rem(accusers.len())?;
-        accusers.rotate_left(first);
-        let holders = accusers.into_iter().chain(dispute.valid.keys().copied()).take(MAX_HOLDERS_ASKED);
+        // Nodes start at different voters, and each attempt further on. Whoever gets the data serves it in turn, so
+        // silent voters hide no other for long.
+        let mut voters: Vec<_> = dispute.votes().map(|vote| vote.validator).collect();
+        let first = (known.us?.get() + failures as usize * MAX_HOLDERS_ASKED).checked_rem(voters.len())?;
+        voters.rotate_left(first);
+        let holders = voters.into_iter().take(MAX_HOLDERS_ASKED);
         Some(Hearing {
             candidate: subject.candidate,
             receipt: dispute.facts.receipt.clone()?,
             session: known.session.clone(),
+            core: dispute.facts.core,
+            can_judge_encoding: self.can_judge_encoding(&subject),
             holders: holders
                 .filter_map(|it| known.session.discovery_key(it))
                 .map(Recipient::Authority)
@@ -113,7 +120,7 @@ impl DisputeCoordinator {
         let Some((subject, failures)) = self.docket.start(self.edges.clock.uptime()) else { return };
         self.metrics.participations.inc();
         let hearing = self.hearing(subject, failures);
-        ctx.detach(async { hearing?.run().await }, move |actor, valid, ctx| {
+        ctx.detach(async { hearing?.run(Purpose::Backing).await }, move |actor, valid, ctx| {
             actor.docket.finish(valid.is_some(), actor.edges.clock.uptime());
             valid.into_iter().for_each(|valid| actor.found(subject, valid));
             actor.book.touch(subject);

@@ -18,11 +18,12 @@ use baton_messages::{
 use baton_orchestrator::{Alarm, Detach, Edges, Sender};
 use baton_primitives::{
     BlockId, Hash, SessionIndex,
-    parachain::{DisputeStatementSet, DisputeVote},
+    parachain::{DisputeStatementSet, DisputeVote, Session},
 };
 use baton_store::DiskError;
 use std::{
     collections::{BTreeMap, BTreeSet},
+    ops::Range,
     sync::Arc,
     time::Duration,
 };
@@ -32,6 +33,8 @@ const RUNTIME_PATIENCE_SHARE: u32 = 6;
 const SESSION_PATIENCE_SLOTS: u32 = 8;
 /// After this long, a dispute with at most f against no longer holds our vote on a candidate that we found valid.
 pub(crate) const OVERDUE_SLOTS: u32 = 32;
+/// After this long, the chain goes around the candidate unless it is final.
+const LONG_OVERDUE_SLOTS: u32 = 48;
 
 /// The buses that this subsystem sends on.
 #[derive(Clone)]
@@ -63,12 +66,12 @@ pub struct DisputeCoordinator {
     pub(crate) unsigned: BTreeMap<Subject, bool>,
     pub(crate) alarm: Alarm<Self>,
     finalized: BlockId,
-    /// The session of the finalized block's children. It is never pruned, however long finality stalls.
-    finalized_session: SessionIndex,
     /// Sessions that disputes refer to and we lack.
     missing_sessions: BTreeSet<SessionIndex>,
     fetching: BTreeSet<SessionIndex>,
     reverted: BTreeSet<Hash>,
+    /// What approval voting was last told.
+    deadlocked: BTreeSet<Subject>,
     sweeper: Sweeper,
 }
 
@@ -90,10 +93,10 @@ impl DisputeCoordinator {
             unsigned: BTreeMap::new(),
             alarm: Alarm::new(&edges.clock, Self::progress),
             finalized: BlockId::default(),
-            finalized_session: SessionIndex::default(),
             missing_sessions: BTreeSet::new(),
             fetching: BTreeSet::new(),
             reverted: BTreeSet::new(),
+            deadlocked: BTreeSet::new(),
             sweeper: Sweeper::default(),
         }
     }
@@ -125,11 +128,6 @@ impl DisputeCoordinator {
         Ok(())
     }
 
-    pub(crate) fn sighting(&self, subject: &Subject) -> (Facts, Vec<DisputeVote>) {
-        let sighting = SIGHTINGS.get(&*self.edges.disk.db, subject);
-        sighting.inspect_err(|error| self.edges.fatal.raise(error)).ok().flatten().unwrap_or_default()
-    }
-
     /// Takes in verified votes. A new dispute starts with what blocks have shown of its candidate.
     pub(crate) fn import(&mut self, subject: Subject, mut facts: Facts, mut votes: Vec<DisputeVote>) {
         if subject.session < self.book.sessions.oldest {
@@ -152,21 +150,38 @@ impl DisputeCoordinator {
         let context = &block.context;
         self.book.learn_session(&context.own_session, &[], &self.edges.keystore);
         self.book.learn_session(&context.session, &context.disabled, &self.edges.keystore);
+        self.note_relay_parent(block);
         let included = self.note_candidates(context);
         if block.id.number > self.finalized.number {
-            self.book.add_block(block.id, context.session.index, included);
+            self.book.add_block(block.id, context.session.clone(), included);
         } else if block.id == self.finalized {
-            self.finalized_session = context.session.index;
+            self.settle(&context.session);
         }
         // A dispute below may be about a candidate that this very block shows.
         self.write();
         for DisputeStatementSet { candidate, session, votes } in context.votes.disputes.iter().cloned() {
-            self.import(Subject { session, candidate }, Facts { on_chain: true, ..Facts::default() }, votes);
+            if !self.book.sessions.is_contested(session) {
+                self.import(
+                    Subject { session, candidate },
+                    Facts { on_chain: true, ..Facts::default() },
+                    votes,
+                );
+            }
         }
         let sessions = &self.book.sessions;
         self.missing_sessions.retain(|index| sessions.get(*index).is_none() && sessions.is_recent(*index));
         self.missing_sessions.clone().into_iter().for_each(|index| self.fetch_session(index, ctx));
         self.prune();
+        // Approval voting forgets them if it restarts.
+        if !self.deadlocked.is_empty() {
+            self.tell_deadlocked();
+        }
+    }
+
+    fn tell_deadlocked(&mut self) {
+        self.deadlocked.clone_from(&self.book.deadlocked);
+        let candidates = self.deadlocked.iter().map(|subject| subject.candidate).collect();
+        self.buses.approvals.send(ApprovalMessage::Deadlocked(candidates));
     }
 
     /// Remembers the candidates that a block backed or included, and returns the included.
@@ -200,10 +215,11 @@ impl DisputeCoordinator {
             );
         }
         for (subject, (facts, mut votes)) in shown {
-            if self.book.disputes.contains_key(&subject) {
+            if self.book.disputes.contains_key(&subject) && !self.book.sessions.is_rival(&context.own_session)
+            {
                 self.import(subject, facts.clone(), votes.clone());
             }
-            let (mut known, mut backing) = self.sighting(&subject);
+            let (mut known, mut backing) = self.sighting_on_any_fork(&subject);
             votes.retain(|vote| backing.iter().all(|held| held.validator != vote.validator));
             if (known.merge(facts) || !votes.is_empty()) && self.book.sessions.get(session).is_some() {
                 backing.extend(votes);
@@ -216,7 +232,9 @@ impl DisputeCoordinator {
     fn on_finalized(&mut self, update: &Finalized) {
         self.finalized = update.block;
         for block in &update.newly_final {
-            self.finalized_session = self.book.remove_block(&block.hash).unwrap_or(self.finalized_session);
+            if let Some(session) = self.book.remove_block(&block.hash) {
+                self.settle(&session);
+            }
             self.reverted.remove(&block.hash);
         }
         for block in &update.discarded {
@@ -226,15 +244,28 @@ impl DisputeCoordinator {
         self.prune();
     }
 
+    /// `session` is that of a finalized block's children. What we counted under a rival is void.
+    fn settle(&mut self, session: &Arc<Session>) {
+        if self.book.sessions.settle(session) {
+            self.forget(&(session.index..SessionIndex(session.index.0.saturating_add(1))));
+            self.book.learn_session(session, &[], &self.edges.keystore);
+        }
+    }
+
+    fn forget(&mut self, sessions: &Range<SessionIndex>) {
+        self.book.forget(sessions);
+        self.outbox.forget(sessions);
+        self.passing_on.forget(sessions);
+        self.docket.forget(sessions);
+        self.efforts.retain(|subject, _| !sessions.contains(&subject.session));
+        self.unsigned.retain(|subject, _| !sessions.contains(&subject.session));
+    }
+
     fn prune(&mut self) {
-        let oldest = self.book.sessions.first_recent().min(self.finalized_session);
+        let oldest = self.book.sessions.first_recent().min(self.book.sessions.finalized.unwrap_or_default());
         if oldest > self.book.sessions.oldest {
-            self.book.prune(oldest).into_iter().for_each(|session| self.sweeper.add(session));
-            self.outbox.prune(oldest);
-            self.passing_on.prune(oldest);
-            self.docket.prune(oldest);
-            self.efforts.retain(|subject, _| subject.session >= oldest);
-            self.unsigned.retain(|subject, _| subject.session >= oldest);
+            self.book.sessions.prune(oldest).into_iter().for_each(|session| self.sweeper.add(session));
+            self.forget(&(SessionIndex(0)..oldest));
         }
         if let Err(error) = self.sweeper.sweep(&*self.edges.disk.db, &mut self.book.writes) {
             self.edges.fatal.raise(error);
@@ -269,6 +300,9 @@ impl DisputeCoordinator {
         self.participate(ctx);
         self.hear_accusations(ctx);
         self.send_votes(ctx);
+        if self.deadlocked != self.book.deadlocked {
+            self.tell_deadlocked();
+        }
 
         self.metrics.stored_votes.set(self.book.stored_votes as i64);
         self.metrics.spam_slots.set(self.book.spam_slots.total as i64);
@@ -343,12 +377,15 @@ impl DisputeCoordinator {
     }
 
     fn time_dispute(&self, subject: Subject, ctx: &mut Context<Self>) {
-        ctx.detach(self.edges.clock.sleep(self.slot_duration * OVERDUE_SLOTS), move |actor, (), ctx| {
-            let Some(dispute) = actor.book.disputes.get_mut(&subject) else { return };
-            dispute.is_overdue = true;
-            actor.book.touch(subject);
-            actor.progress(ctx);
-        });
+        for slots in [OVERDUE_SLOTS, LONG_OVERDUE_SLOTS] {
+            ctx.detach(self.edges.clock.sleep(self.slot_duration * slots), move |actor, (), ctx| {
+                let Some(dispute) = actor.book.disputes.get_mut(&subject) else { return };
+                dispute.is_overdue = true;
+                dispute.is_long_overdue |= slots == LONG_OVERDUE_SLOTS;
+                actor.book.touch(subject);
+                actor.progress(ctx);
+            });
+        }
     }
 
     /// Whether a candidate is one that no block has shown, with none but convicted backers.
@@ -390,7 +427,8 @@ impl Handler<DisputeMessage> for DisputeCoordinator {
         match message {
             DisputeMessage::FoundInvalid { receipt, session, core, opposing } => {
                 let subject = Subject { session, candidate: receipt.hash() };
-                if self.is_moot(subject, &opposing) {
+                // Approval voting repeats its finding, so it is taken up once the session is settled.
+                if self.book.sessions.is_contested(session) || self.is_moot(subject, &opposing) {
                     return;
                 }
                 self.import(

@@ -16,11 +16,14 @@ use baton_store::Batch;
 use parity_scale_codec::Encode;
 use std::{
     collections::{BTreeMap, BTreeSet},
+    ops::Range,
     sync::Arc,
 };
 
 /// Half of what the built-in runtime takes, which bounds an author's time for checking signatures.
 const MAX_VOTE_BYTES_PER_BLOCK: usize = 1024 * 1024;
+/// Disabled validators have nothing left to lose, and could dispute every candidate of every kept session.
+pub(crate) const MAX_UNRAISED: usize = 1024;
 
 /// The disputes that a chain has recorded.
 pub(crate) type Recorded = Vec<(SessionIndex, CandidateHash, DisputeState)>;
@@ -33,10 +36,15 @@ pub(crate) struct Book {
     pub(crate) stored_votes: usize,
     pub(crate) writes: Batch,
     /// Each unfinalized block's session for children, and the candidates that it included.
-    blocks: BTreeMap<Hash, (SessionIndex, Vec<Subject>)>,
+    blocks: BTreeMap<Hash, (Arc<Session>, Vec<Subject>)>,
     inclusions: BTreeMap<Subject, Vec<BlockId>>,
     /// The disputes that hold an unfinalized block.
     holding: BTreeSet<Subject>,
+    /// The long overdue disputes about included candidates. What we found makes no difference, or honest nodes would
+    /// end up on different forks.
+    pub(crate) deadlocked: BTreeSet<Subject>,
+    /// The disputes whose accusers are all disabled.
+    unraised: BTreeSet<Subject>,
     changed: BTreeSet<Subject>,
 }
 
@@ -53,7 +61,7 @@ impl Book {
         self.changed.extend(self.disputes.keys().filter(|subject| subject.session == session.index));
     }
 
-    pub(crate) fn add_block(&mut self, block: BlockId, session: SessionIndex, included: Vec<Subject>) {
+    pub(crate) fn add_block(&mut self, block: BlockId, session: Arc<Session>, included: Vec<Subject>) {
         if self.blocks.contains_key(&block.hash) {
             return;
         }
@@ -65,7 +73,7 @@ impl Book {
     }
 
     /// Returns the session of the block's children.
-    pub(crate) fn remove_block(&mut self, hash: &Hash) -> Option<SessionIndex> {
+    pub(crate) fn remove_block(&mut self, hash: &Hash) -> Option<Arc<Session>> {
         let (session, included) = self.blocks.remove(hash)?;
         for subject in included {
             let Some(blocks) = self.inclusions.get_mut(&subject) else { continue };
@@ -99,6 +107,12 @@ impl Book {
             .map(|vote| vote.validator)
             .collect();
         let Some(known) = self.sessions.get(subject.session) else { return false };
+        if held.is_none()
+            && known.disabled.contains(&invalid.validator)
+            && self.unraised.len() >= MAX_UNRAISED
+        {
+            return false;
+        }
         let backers = || {
             let new = valid.statement.is_backing().then_some(valid.validator);
             new.into_iter().chain(held.into_iter().flat_map(Dispute::backers))
@@ -152,6 +166,18 @@ impl Book {
             let is_cleared_by_us = known.us.is_some_and(|us| dispute.valid.contains_key(&us));
             if dispute.is_overdue && is_cleared_by_us && !dispute.standing.lost {
                 dispute.standing.holds_finality = false;
+            }
+            let Standing { raised, lost, outcome, .. } = dispute.standing;
+            let is_stuck = dispute.is_long_overdue && raised && !lost && outcome.is_none();
+            if is_stuck && dispute.facts.seen == Seen::Included {
+                self.deadlocked.insert(subject);
+            } else {
+                self.deadlocked.remove(&subject);
+            }
+            if raised {
+                self.unraised.remove(&subject);
+            } else {
+                self.unraised.insert(subject);
             }
             let payers = match dispute.standing.spam {
                 false => Vec::new(),
@@ -231,10 +257,11 @@ impl Book {
             .collect()
     }
 
-    /// Forgets the sessions before `oldest` with their disputes, and returns them.
-    pub(crate) fn prune(&mut self, oldest: SessionIndex) -> Vec<SessionIndex> {
-        let first = Subject { session: oldest, candidate: CandidateHash::default() };
-        for (subject, dispute) in self.disputes.extract_if(..first, |_, _| true) {
+    /// Forgets the disputes of some sessions.
+    pub(crate) fn forget(&mut self, sessions: &Range<SessionIndex>) {
+        let first = |session| Subject { session, candidate: CandidateHash::default() };
+        let subjects = first(sessions.start)..first(sessions.end);
+        for (subject, dispute) in self.disputes.extract_if(subjects, |_, _| true) {
             DISPUTES.remove(&mut self.writes, &subject);
             for vote in dispute.votes() {
                 VOTES.remove(&mut self.writes, &(subject, vote.validator, vote.statement.is_valid()));
@@ -242,9 +269,9 @@ impl Book {
             self.stored_votes -= dispute.vote_count();
             self.spam_slots.set(subject, Vec::new());
             self.holding.remove(&subject);
+            self.deadlocked.remove(&subject);
+            self.unraised.remove(&subject);
         }
-        let pruned = self.sessions.prune(oldest);
         self.touch_open();
-        pruned
     }
 }

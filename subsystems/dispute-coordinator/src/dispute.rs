@@ -83,6 +83,8 @@ pub(crate) struct Dispute {
     pub(crate) standing: Standing,
     /// It has held finality for longer than honest validators need to conclude.
     pub(crate) is_overdue: bool,
+    /// Even those who found the candidate valid have had time to finalize it since.
+    pub(crate) is_long_overdue: bool,
     /// We have begun to send the votes of others, for want of our own.
     pub(crate) is_passed_on: bool,
 }

@@ -6,7 +6,7 @@
 
 use crate::dispute::Subject;
 use baton_primitives::{SessionIndex, ValidatorIndex};
-use std::{cmp::Reverse, collections::BTreeMap, time::Duration};
+use std::{cmp::Reverse, collections::BTreeMap, ops::Range, time::Duration};
 
 /// Each check may make us an accuser, so the pace also bounds the spam slots that we take up before one concludes.
 const CHECKS_PER_SLOT: u32 = 4;
@@ -113,8 +113,8 @@ impl Docket {
         rests.min().map(|due| due.max(self.paused_until))
     }
 
-    pub(crate) fn prune(&mut self, oldest: SessionIndex) {
-        self.cases.retain(|subject, _| subject.session >= oldest);
-        self.accusers.retain(|(session, _), _| *session >= oldest);
+    pub(crate) fn forget(&mut self, sessions: &Range<SessionIndex>) {
+        self.cases.retain(|subject, _| !sessions.contains(&subject.session));
+        self.accusers.retain(|(session, _), _| !sessions.contains(session));
     }
 }

@@ -18,6 +18,7 @@ mod dispute;
 mod docket;
 mod metrics;
 mod outbox;
+mod provenance;
 mod queue;
 mod receiving;
 mod sending;

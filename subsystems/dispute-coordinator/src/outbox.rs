@@ -8,6 +8,7 @@ use baton_messages::wire::DisputeReceipt;
 use baton_primitives::{SessionIndex, crypto::sr25519::Public};
 use std::{
     collections::{BTreeMap, BTreeSet},
+    ops::Range,
     time::Duration,
 };
 
@@ -122,11 +123,11 @@ impl Outbox {
         *owed == 0 && self.owed.remove(&letter.subject).is_some()
     }
 
-    pub(crate) fn prune(&mut self, oldest: SessionIndex) {
-        self.owed.retain(|subject, _| subject.session >= oldest);
+    pub(crate) fn forget(&mut self, sessions: &Range<SessionIndex>) {
+        self.owed.retain(|subject, _| !sessions.contains(&subject.session));
         self.unacknowledged = self.owed.values().sum();
         self.lanes.retain(|_, lane| {
-            lane.letters.retain(|(_, letter)| letter.subject.session >= oldest);
+            lane.letters.retain(|(_, letter)| !sessions.contains(&letter.subject.session));
             !lane.letters.is_empty() || lane.in_flight > 0
         });
     }

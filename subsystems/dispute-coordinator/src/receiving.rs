@@ -75,6 +75,9 @@ impl DisputeCoordinator {
             self.fetch_session(subject.session, ctx);
             return Ok(Screened::Answer(DisputeReceipt::NotNow));
         };
+        if self.book.sessions.is_contested(subject.session) {
+            return Ok(Screened::Answer(DisputeReceipt::NotNow));
+        }
         let info = &known.session.info;
         if ![known].into_iter().chain(self.book.sessions.newest()).any(|known| known.has_validator(sender)) {
             return Err(outsider);

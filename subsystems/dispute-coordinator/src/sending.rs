@@ -86,11 +86,18 @@ impl DisputeCoordinator {
     pub(crate) fn post_votes(&mut self, subject: Subject) {
         let Some(errand) = self.errand(subject).filter(|_| self.message(subject).is_some()) else { return };
         let (recipients, is_holding) = (self.recipients(subject), self.book.is_holding(&subject));
+        let us = self.book.sessions.get(subject.session).and_then(|known| known.us);
         let Some(dispute) = self.book.disputes.get_mut(&subject) else { return };
         dispute.is_passed_on |= errand == Errand::Others;
         // Faulty validators can dispute every finalized candidate at once, and those votes must delay no others.
         let is_urgent = is_holding || (dispute.standing.raised && dispute.facts.seen != Seen::Included);
-        let due = if is_urgent { Duration::ZERO } else { self.edges.clock.uptime() };
+        // Nor may any delay our alarm, which must be heard before further checkers have covered for us.
+        let is_alarm = is_holding && us.is_some_and(|us| dispute.invalid.contains_key(&us));
+        let due = match (is_alarm, is_urgent) {
+            (true, _) => Duration::ZERO,
+            (_, true) => Duration::from_nanos(1),
+            _ => self.edges.clock.uptime(),
+        };
         self.outbox_for(errand).post(subject, recipients, due);
     }
 

@@ -1,8 +1,11 @@
 //! The sessions that can be disputed, and who is disabled in each.
+//!
+//! Forks that parted over a session ago can seat different validators under one index. Votes name their voters by
+//! position, so such a session is *contested*, and takes no votes until finality has chosen.
 
 use crate::dispute::{Dispute, Outcome};
 use baton_primitives::{
-    SessionIndex, ValidatorIndex, byzantine_threshold,
+    Hash, SessionIndex, ValidatorIndex, byzantine_threshold,
     crypto::{KeyType, Keystore, sr25519::Public},
     parachain::Session,
 };
@@ -21,6 +24,8 @@ enum Loss {
 
 pub(crate) struct Known {
     pub(crate) session: Arc<Session>,
+    /// Tells its validators from those of another fork.
+    pub(crate) seating: Hash,
     pub(crate) us: Option<ValidatorIndex>,
     /// On any fork.
     pub(crate) disabled_on_chain: BTreeSet<ValidatorIndex>,
@@ -35,8 +40,15 @@ pub(crate) struct Sessions {
     known: BTreeMap<SessionIndex, Known>,
     /// By key, since a loss counts in all sessions for as long as its dispute is kept.
     losers: BTreeSet<(Loss, Reverse<SessionIndex>, Public)>,
+    contested: BTreeSet<SessionIndex>,
+    /// The session of the finalized block's children. It is never pruned, however long finality stalls.
+    pub(crate) finalized: Option<SessionIndex>,
     /// Earlier sessions are pruned.
     pub(crate) oldest: SessionIndex,
+}
+
+pub(crate) fn seating(session: &Session) -> Hash {
+    Hash::of_encoded(&session.info.validators)
 }
 
 impl Known {
@@ -80,6 +92,22 @@ impl Sessions {
         self.known.get(&index)
     }
 
+    /// Whether we hold other validators under its index.
+    pub(crate) fn is_rival(&self, session: &Session) -> bool {
+        self.get(session.index).is_some_and(|known| known.session.info.validators != session.info.validators)
+    }
+
+    pub(crate) fn is_contested(&self, index: SessionIndex) -> bool {
+        self.contested.contains(&index)
+    }
+
+    /// `session` is that of a finalized block's children. Returns whether we held a rival, which is now forgotten.
+    pub(crate) fn settle(&mut self, session: &Session) -> bool {
+        self.finalized = Some(session.index);
+        self.contested.retain(|index| *index > session.index);
+        self.is_rival(session) && self.known.remove(&session.index).is_some()
+    }
+
     pub(crate) fn newest(&self) -> Option<&Known> {
         self.known.values().next_back()
     }
@@ -105,9 +133,14 @@ impl Sessions {
         if session.index < self.oldest || session.validator_count() == 0 {
             return None;
         }
+        if self.is_rival(session) {
+            self.contested.extend(Some(session.index).filter(|index| Some(*index) > self.finalized));
+            return None;
+        }
         let mut changed = !self.known.contains_key(&session.index);
         let known = self.known.entry(session.index).or_insert_with(|| Known {
             session: session.clone(),
+            seating: seating(session),
             us: keystore
                 .find(KeyType::PARA, &session.info.validators)
                 .map(|(index, _)| ValidatorIndex::at(index)),

@@ -2,6 +2,7 @@
 
 use crate::{
     Buses, DisputeCoordinator,
+    accusations::Hearing,
     dispute::{Facts, Seen, Subject, is_coalesced},
     queue::Rank,
 };
@@ -40,20 +41,30 @@ struct Task {
     session: Arc<Session>,
     core: Option<CoreIndex>,
     holders: Vec<ValidatorIndex>,
+    can_judge_encoding: bool,
+    /// Tried first, where the chunks may not be out.
+    hearing: Option<Hearing>,
 }
 
 impl Task {
     /// Whether the candidate is valid; `None` if we cannot tell, which is never a reason to vote.
     async fn run(self, buses: Buses, patience: Duration) -> Option<bool> {
-        let Self { receipt, session, core, holders } = self;
+        let Self { receipt, session, core, holders, can_judge_encoding, hearing } = self;
+        if let Some(hearing) = hearing
+            && let Some(valid) = hearing.run(Purpose::Dispute).await
+        {
+            return Some(valid);
+        }
         let recover =
             |reply| RecoveryMessage::Recover { receipt: receipt.clone(), session, core, holders, reply };
         let data = match buses.recovery.ask(patience, recover).await.ok()? {
             Recovered::Data(data) => data,
-            Recovered::BadEncoding => return Some(false),
+            Recovered::BadEncoding => return can_judge_encoding.then_some(false),
             Recovered::Unavailable => return None,
         };
-        validate(&buses, receipt, data, Purpose::Dispute, patience).await
+        validate(&buses, receipt, data, Purpose::Dispute, patience)
+            .await
+            .filter(|valid| !valid || can_judge_encoding)
     }
 }
 
@@ -118,13 +129,17 @@ impl DisputeCoordinator {
             can_wait: !self.book.is_holding(&subject),
             concluded,
             unraised: !dispute.standing.raised,
-            failures: match self.efforts.get(&subject) {
-                Some(Effort::Failed { attempts }) => *attempts,
-                _ => 0,
-            },
+            failures: self.failures(subject),
             seen: Reverse(dispute.facts.seen),
             height: height.unwrap_or(BlockNumber::MAX),
         })
+    }
+
+    fn failures(&self, subject: Subject) -> u32 {
+        match self.efforts.get(&subject) {
+            Some(Effort::Failed { attempts }) => *attempts,
+            _ => 0,
+        }
     }
 
     /// An old runtime cannot take our coalesced approval, so we say the same in a vote of its own.
@@ -138,7 +153,11 @@ impl DisputeCoordinator {
         let dispute = self.book.disputes.get(&subject)?;
         // Backers and the first voters on a candidate that is not included keep the whole data.
         let voters = dispute.votes().filter(|_| dispute.facts.seen != Seen::Included);
+        // Disabled validators can dispute without end, so only a raised dispute makes us keep the data too.
+        let is_heard = dispute.facts.seen != Seen::Included && dispute.standing.raised;
         Some(Task {
+            can_judge_encoding: self.can_judge_encoding(&subject),
+            hearing: is_heard.then(|| self.hearing(subject, self.failures(subject))).flatten(),
             receipt: dispute.facts.receipt.clone()?,
             session: self.book.sessions.get(subject.session)?.session.clone(),
             core: dispute.facts.core,

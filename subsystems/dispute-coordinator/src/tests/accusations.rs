@@ -82,3 +82,52 @@ fn a_conviction_frees_the_accusers_slots_and_ends_the_work_on_that_backer() {
         }
     });
 }
+
+/// Of 31 validators, eight faulty ones accuse a ninth, and have served the data to validator 20 alone.
+#[test]
+fn no_number_of_accusers_hides_the_voter_that_has_the_data() {
+    Harness::run(async {
+        let node = Node::start_with(US, &Disk::in_memory(), true);
+        node.import(seating(empty_block(1, 0), 0..31)).await;
+        for accuser in 3..11 {
+            node.request(accuser, 1, backing(1, 0), explicit(1, accuser, false)).await.unwrap();
+        }
+        node.request(20, 1, explicit(1, 20, true), explicit(1, 3, false)).await.unwrap();
+        let mut asked = Vec::new();
+        for _ in 0..400 {
+            node.0.advance(SLOT / 50).await;
+            for message in node.0.sent() {
+                if let NetworkMessage::Request { to, request: Request::AvailableData(_), reply, .. } = message
+                {
+                    asked.push(to);
+                    reply.send(Ok((PeerId::default(), None::<AvailableData>.encode().into())));
+                }
+            }
+        }
+        assert!(asked.contains(&Recipient::Authority(pair(20).public())), "{} requests", asked.len());
+    });
+}
+
+/// Otherwise the one honest holder is ever harder to find among the voters, and the dispute never concludes.
+#[test]
+fn a_voter_in_a_confirmed_dispute_keeps_the_data_of_a_candidate_without_chunks() {
+    Harness::run(async {
+        let (node, mut backed) = (Node::judging().await, block(2));
+        backed.context.included.clear();
+        node.import(backed).await;
+        node.hear(2, &[3], false).await;
+        node.serve(data()).await;
+        let pick = |message| match message {
+            ValidationMessage::Validate { purpose: Purpose::Dispute, reply, .. } => Some(reply),
+            _ => None,
+        };
+        node.0.expect(pick).await.send(Validity::Invalid("it trapped".into()));
+        let pick = |message| match message {
+            AvailabilityStoreMessage::StoreData { reply, .. } => Some(reply),
+            _ => None,
+        };
+        node.0.expect(pick).await.send(Ok(()));
+        node.settle().await;
+        assert_eq!(node.deliver(&[]).await[0].invalid.validator.0, US);
+    });
+}

@@ -272,7 +272,11 @@ fn old_sessions_are_pruned_but_not_while_their_blocks_are_unfinalized() {
         }
         node.hear(1, &[5], false).await;
         assert_eq!(node.metric(STORED_VOTES), 0.0);
-        assert_eq!(disk.db.scan(&[]).unwrap().len(), 1, "only session 10 is left");
+        assert_eq!(
+            disk.db.scan(&[]).unwrap().len(),
+            1 + 10,
+            "only session 10 and its relay parents are left"
+        );
     });
 }
 

@@ -2,13 +2,15 @@
 
 mod accusations;
 mod actor;
+mod floods;
 mod rules;
+mod sessions;
 
 use crate::{Buses, DisputeCoordinator};
 use baton_messages::{wire::*, *};
 use baton_orchestrator::{Edges, Harness};
 use baton_primitives::{
-    BlockId, CoreIndex, GroupIndex, Hash, Header, SessionIndex, Slot, ValidatorIndex, codec,
+    BlockId, CoreIndex, GroupIndex, Hash, Header, ParaId, SessionIndex, Slot, ValidatorIndex, codec,
     crypto::{Keystore, SecretUri, sr25519::Pair},
     grandpa::VoterSet,
     parachain::*,
@@ -41,8 +43,14 @@ fn session(index: u32) -> Arc<Session> {
     Arc::new(Session { index: SessionIndex(index), info, ..Session::default() })
 }
 
+/// Of all candidates: block 1.
+fn relay_parent() -> Hash {
+    Hash::of_encoded(&1u32)
+}
+
 fn receipt(candidate: u32) -> CandidateReceipt {
     let descriptor = CandidateDescriptor {
+        relay_parent: relay_parent(),
         pov_hash: data().pov.hash(),
         persisted_validation_data_hash: data().validation_data.hash(),
         ..Default::default()
@@ -64,19 +72,34 @@ fn explicit(candidate: u32, voter: u32, valid: bool) -> DisputeVote {
 }
 
 fn backing(candidate: u32, voter: u32) -> DisputeVote {
-    vote(candidate, voter, DisputeStatement::Valid(ValidKind::BackingValid(Hash::default())))
+    vote(candidate, voter, DisputeStatement::Valid(ValidKind::BackingValid(relay_parent())))
 }
 
 /// A block without candidates.
 fn empty_block(number: u32, session_index: u32) -> RelayBlock {
     let session = session(session_index);
+    let core = Core { index: CoreIndex(0), occupied: None, next_para: Some(ParaId(0)), group: GroupIndex(0) };
     RelayBlock {
         id: BlockId { hash: Hash::of_encoded(&number), number },
         header: Header::default(),
         slot: Slot(0),
         story: None,
-        context: BlockContext { own_session: session.clone(), session, ..Default::default() },
+        context: BlockContext {
+            own_session: session.clone(),
+            session,
+            cores: vec![core],
+            ..Default::default()
+        },
     }
+}
+
+/// The same block with other validators.
+fn seating(mut block: RelayBlock, validators: std::ops::Range<u32>) -> RelayBlock {
+    let info = &mut Arc::make_mut(&mut block.context.session).info;
+    info.validators = validators.map(|validator| pair(validator).public()).collect();
+    info.discovery_keys.clone_from(&info.validators);
+    block.context.own_session = block.context.session.clone();
+    block
 }
 
 /// A block that carries the backing votes of the candidate with its number, and includes it.

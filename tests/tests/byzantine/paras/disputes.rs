@@ -136,3 +136,32 @@ fn a_dispute_that_never_concludes_holds_finality_for_32_slots() {
         assert_eq!(total(network, 0..6, "polkadot_parachain_candidate_dispute_concluded"), 0.0);
     });
 }
+
+/// A few checkers approve the candidate, and then nobody can execute it for the dispute. Its backers alone would vote
+/// for it after 32 slots.
+#[test]
+fn finality_goes_around_an_approved_candidate_whose_dispute_nobody_can_judge() {
+    let cannot_judge = without_approval_votes().intercept(|_| {
+        |message| match message {
+            ValidationMessage::Validate { purpose: Purpose::Dispute, reply, .. } => {
+                reply.send(Validity::CouldNotCheck("the worker died".into()));
+                Verdict::Drop
+            }
+            other => Verdict::Pass(other),
+        }
+    });
+    let simulation = steady(Scenario::new(7, 1), |_| {});
+    play(&(0..7).fold(simulation, |it, node| it.change(node, cannot_judge.clone())), async |network| {
+        network.mark_faulty(6);
+        slow_checks(network);
+        let receipt = next_included(network).await;
+        let (block, dispute) = (network.best(0), staged(receipt, 6, 6));
+        (0..7).for_each(|to| drop(send(network, if to == 6 { 5 } else { 6 }, to, &dispute)));
+        network.run_slots(47).await;
+        assert_eq!(network.finalized(0).number, block.number - 1);
+        let before = included(network)[0];
+        within!(network, 25, included(network)[0] > before + 2);
+        let parent = |hash: &_| Some(network.header(0, *hash)?.parent_hash);
+        assert!(std::iter::successors(Some(network.finalized(0).hash), parent).all(|it| it != block.hash));
+    });
+}
