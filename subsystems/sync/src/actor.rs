@@ -118,7 +118,8 @@ impl ChainSync {
     fn warp(&mut self, ctx: &mut Context<Self>) {
         let (now, highest) = (self.now(), self.planner.highest_claimed_finality());
         let (Mode::Warp(warp, 0), Some(highest)) = (&mut self.mode, highest) else { return };
-        if highest < MIN_WARP_BLOCKS {
+        let deniers = self.planner.peers.authorities_that(|status| status.finalized.number < MIN_WARP_BLOCKS);
+        if highest < MIN_WARP_BLOCKS || warp.is_refuted_by(deniers) {
             self.mode = Mode::Blocks;
             return;
         }

@@ -25,6 +25,11 @@ impl Peers {
         self.authorities.contains(peer)
     }
 
+    pub(crate) fn authorities_that(&self, claim: impl Fn(&ChainStatus) -> bool) -> usize {
+        let statuses = self.authorities.iter().filter_map(|peer| self.connected.get(peer)?.status);
+        statuses.filter(claim).count()
+    }
+
     /// The median of what peers claim; `None` before any has. Guests cost nothing, so they count only where no
     /// authority has spoken.
     pub(crate) fn median(&self, height: impl Fn(&ChainStatus) -> BlockNumber) -> Option<BlockNumber> {

@@ -10,7 +10,7 @@ use baton_messages::{
 };
 use baton_orchestrator::{Edges, Work};
 use baton_primitives::{
-    BlockNumber, Header,
+    BlockNumber, Header, byzantine_threshold,
     grandpa::{self, ConsensusLog, Justification, SetId, VoterSet},
 };
 use baton_store::{Batch, Blocks, DownloadError, StateDownload, StateStore};
@@ -23,6 +23,8 @@ use std::collections::BTreeSet;
 const FAILURES_BEFORE_RETARGET: u32 = 4;
 /// After this many, and that hearing, the node syncs block by block.
 const FAILURES_BEFORE_GIVING_UP: u32 = 24;
+/// Authorities may be new themselves, so those that claim finality get this many turns against their word.
+const FAILURES_BEFORE_DENIAL: u32 = 2;
 /// A finalized block that is no more slots old than this is a target at once. A larger age would let one peer choose a
 /// block whose state the others have pruned.
 const RECENT_SLOTS: u64 = 64;
@@ -115,6 +117,13 @@ impl Warp {
     /// Drops from the hearing the peers that no longer claim to have anything.
     pub(crate) fn keep_hearing(&mut self, claimants: &BTreeSet<PeerId>) {
         self.unheard.iter_mut().for_each(|unheard| unheard.retain(|peer| claimants.contains(peer)));
+    }
+
+    /// Whether to believe so many authorities that there is nothing to warp to. More than f include an honest one.
+    pub(crate) fn is_refuted_by(&self, deniers: usize) -> bool {
+        self.target.is_none()
+            && self.failures >= FAILURES_BEFORE_DENIAL
+            && deniers > byzantine_threshold(self.voters.set.voters().len())
     }
 
     /// During a hearing, nobody is asked twice.

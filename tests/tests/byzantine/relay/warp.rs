@@ -3,9 +3,9 @@
 use super::{
     forced_changes::submit,
     justifications::{padded, stored},
-    key, simulation,
+    key, mute_voter, simulation,
 };
-use crate::support::{play, within};
+use crate::support::{SLOT, play, within};
 use baton::{
     Changes, Verdict,
     messages::{
@@ -131,5 +131,25 @@ fn a_new_node_does_not_warp_past_the_announcement_of_a_change_that_is_still_dela
         within!(network, 30, network.metric(0, "baton_grandpa_set_id", &[]) == 1.0);
         let enacted = network.best(0).number;
         within!(network, 40, network.finalized(node).number > enacted);
+    });
+}
+
+#[test]
+fn a_silent_claimant_does_not_hold_a_new_node_on_a_chain_with_no_finality() {
+    let liar = claims_finality_at(1_000_000).intercept(|_| {
+        |message| match message {
+            ChainMessage::WarpStepsRequest(_) => Verdict::Delay(message, SLOT * 8),
+            other => Verdict::Pass(other),
+        }
+    });
+    let simulation = (0..LIAR).fold(simulation(4, |_| {}), |it, node| it.change(node, mute_voter()));
+    play(&simulation.change(LIAR, liar), async |network| {
+        network.mark_faulty(LIAR);
+        network.run_slots(4).await;
+        let node = newcomer(network, &[]);
+        let is_paused = || network.metric(node, "substrate_sub_libp2p_is_major_syncing", &[]) > 0.0;
+        network.run_slots(4).await;
+        assert!(is_paused(), "the claim was not even tried");
+        within!(network, 10, network.best(node) == network.best(0) && !is_paused());
     });
 }
