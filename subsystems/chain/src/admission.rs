@@ -10,7 +10,7 @@ use actix::Context;
 use baton_messages::{DuplicateMessage, ImportError, PoolMessage, Reply, Trail, Voted, Vouched, Vouching};
 use baton_orchestrator::{Detach, Work};
 use baton_primitives::{
-    BlockId, Hash, Header, Slot,
+    BlockId, BlockNumber, Hash, Header, Slot,
     babe::EquivocationProof,
     crypto::{KeyType, sr25519::Public},
     runtime::Offence,
@@ -49,6 +49,12 @@ impl Gate {
             is_oversized: header.encoded_size() > self.max_header_bytes,
         };
         Ok((sealed, child))
+    }
+
+    /// Whether children of the two have the same authors in `slot`.
+    fn elects_alike(&self, parents: [&Lineage; 2], slot: Slot) -> bool {
+        let [one, other] = parents.map(|parent| self.epoch(parent, slot));
+        (&one.authorities, one.randomness, one.config) == (&other.authorities, other.randomness, other.config)
     }
 }
 
@@ -92,6 +98,10 @@ impl Ledger {
 struct Progress {
     tip: BlockId,
     lineage: Lineage,
+    /// The lineage of the stored block that it starts from.
+    executed: Lineage,
+    /// The first block whose authors only these headers have announced.
+    presumed_from: Option<BlockNumber>,
     barred: Vec<(Claim, Hash)>,
     has_oversized: bool,
 }
@@ -166,7 +176,15 @@ impl Chain {
         let begin = || {
             let parent = self.ledger.tree.get(&headers.first()?.parent_hash)?;
             let (tip, lineage) = (parent.id, parent.lineage.clone());
-            Some(Progress { tip, lineage, barred: Vec::new(), has_oversized: false })
+            let executed = lineage.clone();
+            Some(Progress {
+                tip,
+                lineage,
+                executed,
+                presumed_from: None,
+                barred: Vec::new(),
+                has_oversized: false,
+            })
         };
         let Some(mut progress) = trail.map_or_else(begin, Trail::open) else {
             return reply.send(Vouched::Refused);
@@ -176,6 +194,9 @@ impl Chain {
             let mut blocks = Vec::new();
             for header in &headers {
                 let (sealed, lineage) = gate.check_child((progress.tip, &progress.lineage), header)?;
+                if !gate.elects_alike([&progress.executed, &progress.lineage], lineage.slot) {
+                    progress.presumed_from.get_or_insert(sealed.id.number);
+                }
                 (progress.tip, progress.lineage) = (sealed.id, lineage);
                 blocks.push(sealed);
             }
@@ -205,13 +226,14 @@ impl Chain {
             // Votes bring in no oversized header, so a voter that took one for its weight would vote for what others
             // cannot fetch.
             let may_weigh = !progress.has_oversized || self.ledger.config.settle_depth.is_some();
+            let is_presumed = progress.presumed_from.is_some_and(|from| from <= block.id.number);
+            let outweighs = if is_presumed { Warrant::MayOutweigh } else { Warrant::Outweighs };
             let weight =
                 (may_weigh && self.ledger.is_outweighed_by(block)).then(|| match block.claim.author {
                     None => Some(Warrant::Conclusive),
-                    Some(author) => self
-                        .ledger
-                        .is_authority(&author)
-                        .then_some(Warrant::Outweighs(block.claim, block.id.hash)),
+                    Some(author) => {
+                        self.ledger.is_authority(&author).then_some(outweighs(block.claim, block.id.hash))
+                    }
                 });
             // No proof with an oversized header fits in a block, so its author's own vote must not bring it in.
             let votes = voted.filter(|voted| voted.block == block.id && !progress.has_oversized);

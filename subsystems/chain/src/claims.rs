@@ -13,7 +13,7 @@ use baton_primitives::{
 use std::collections::BTreeMap;
 
 const MAX_BLOCKS_PER_CLAIM: usize = 3;
-const LIFTS_PER_VOTER_AND_SLOT: u8 = 2;
+const LIFTS_PER_KEY_AND_SLOT: u8 = 2;
 /// A voter that has used those up may lift again this seldom, so that no round waits for good.
 const SLOTS_PER_EXTRA_LIFT: u64 = 64;
 /// For so long behind finality, a second block still gives a proof.
@@ -32,7 +32,16 @@ pub(crate) enum Warrant<'a> {
     Conclusive,
     /// It would be our best block, and is sealed by an authority that we know.
     Outweighs(Claim, Hash),
+    /// The same, but in an epoch that no executed block has announced. An invented epoch gives its authors every slot,
+    /// so this also counts against the author as a vote does against its voter.
+    MayOutweigh(Claim, Hash),
     Votes(&'a [ed25519::Public]),
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Lifter {
+    Voter(ed25519::Public),
+    Author(Option<Public>),
 }
 
 #[derive(Default)]
@@ -41,7 +50,7 @@ struct Versions {
     /// Kept until a second header makes a proof of it.
     first: Option<Header>,
     is_proved: bool,
-    lifts: BTreeMap<ed25519::Public, u8>,
+    lifts: BTreeMap<Lifter, u8>,
 }
 
 #[derive(Default)]
@@ -106,6 +115,14 @@ impl Claims {
         let granted = match *warrant {
             Warrant::Conclusive => true,
             Warrant::Outweighs(claim, block) => self.spend_claim(barred, claim, block),
+            Warrant::MayOutweigh(claim, block) => {
+                let author = Lifter::Author(claim.author);
+                let granted = self.has_lifts(barred, author) && self.spend_claim(barred, claim, block);
+                if granted {
+                    self.count_lift(barred, author);
+                }
+                granted
+            }
             Warrant::Votes(voters) => voters.iter().any(|voter| self.spend_vote(barred, *voter, now)),
         };
         if granted {
@@ -124,22 +141,30 @@ impl Claims {
         by_another && is_unspent
     }
 
-    fn spend_vote(&mut self, barred: &[(Claim, Hash)], voter: ed25519::Public, now: Slot) -> bool {
+    fn has_lifts(&self, barred: &[(Claim, Hash)], lifter: Lifter) -> bool {
         // By slot, so that keys from a private fork share their lifts as they share their room.
         let used = |slot| -> usize {
-            self.of_slot(slot).filter_map(|(_, it)| it.lifts.get(&voter)).map(|it| usize::from(*it)).sum()
+            self.of_slot(slot).filter_map(|(_, it)| it.lifts.get(&lifter)).map(|it| usize::from(*it)).sum()
         };
-        if barred.iter().any(|(claim, _)| used(claim.slot) >= LIFTS_PER_VOTER_AND_SLOT.into()) {
+        barred.iter().all(|(claim, _)| used(claim.slot) < LIFTS_PER_KEY_AND_SLOT.into())
+    }
+
+    fn count_lift(&mut self, barred: &[(Claim, Hash)], lifter: Lifter) {
+        for (claim, _) in barred {
+            let lifts = self.versions.entry(*claim).or_default().lifts.entry(lifter).or_default();
+            *lifts = lifts.saturating_add(1);
+        }
+    }
+
+    fn spend_vote(&mut self, barred: &[(Claim, Hash)], voter: ed25519::Public, now: Slot) -> bool {
+        if !self.has_lifts(barred, Lifter::Voter(voter)) {
             let last = self.extra_lifts.entry(voter).or_insert(now);
             if now.0 < last.0 + SLOTS_PER_EXTRA_LIFT {
                 return false;
             }
             *last = now;
         }
-        for (claim, _) in barred {
-            let lifts = self.versions.entry(*claim).or_default().lifts.entry(voter).or_default();
-            *lifts = lifts.saturating_add(1);
-        }
+        self.count_lift(barred, Lifter::Voter(voter));
         true
     }
 

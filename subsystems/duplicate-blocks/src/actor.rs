@@ -1,8 +1,8 @@
 use crate::cases::Cases;
 use actix::{Actor, Context, Handler};
 use baton_messages::{
-    Audience, ChainMessage, DuplicateMessage, MAX_HEADER_BYTES, NetworkMessage, PeerFault, Received, Signal,
-    SyncMessage, Voters,
+    Audience, ChainMessage, DuplicateMessage, MAX_HEADER_BYTES, NetworkMessage, PeerFault, PeerId, Received,
+    Signal, SyncMessage, Voted, Voters,
     wire::{DuplicateNotice, Notice},
 };
 use baton_orchestrator::{Alarm, Detach, Edges, FairBatcher, Sender, Work};
@@ -134,15 +134,26 @@ impl DuplicateBlocks {
                         .into_iter()
                         .zip(peers.iter().cycle().skip(actor.repairs % peers.len().max(1)))
                     {
-                        let (block, from) = (voted.block, repairer.peer);
-                        for voter in voted.voters.into_iter().take(VOTERS_PER_REPAIR) {
-                            actor.buses.sync.send(SyncMessage::FetchVoted { block, from, voter });
-                        }
+                        actor.repair(voted, repairer.peer);
                     }
                 },
             );
         }
         self.review(ctx);
+    }
+
+    /// A notice can carry votes of any round. Faulty voters alone are not named, or they could use up their allowance
+    /// of blocks so, and leave none for a vote that a live round needs.
+    fn repair(&self, Voted { block, voters }: Voted, from: PeerId) {
+        let Some(Voters { set, .. }) = self.voters.as_deref() else { return };
+        let weight: u64 = voters.iter().filter_map(|voter| Some(set.voters()[set.position(voter)?].1)).sum();
+        if weight > set.total_weight() - set.threshold() {
+            for voter in voters.into_iter().take(VOTERS_PER_REPAIR) {
+                self.buses.sync.send(SyncMessage::FetchVoted { block, from, voter });
+            }
+        } else if weight > 0 {
+            self.buses.sync.send(SyncMessage::Fetch { block, from });
+        }
     }
 
     fn verify_next(&mut self, ctx: &mut Context<Self>) {

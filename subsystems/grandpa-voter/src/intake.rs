@@ -9,7 +9,7 @@ use baton_primitives::{
     BlockId, BlockNumber,
     grandpa::{EquivocationProof, RoundNumber, SetId, SignedVote, VoteKind},
 };
-use std::time::Duration;
+use std::{collections::BTreeSet, time::Duration};
 
 /// Nothing vouches for the base of a peer's round, and every block above it is read. A round that is this far below
 /// finality was followed by others.
@@ -97,8 +97,15 @@ impl Voter {
             // The peer may have left out votes that we hold, and gossip does not bring those again.
             let all = CompletedRound { base: completed.base, ..summary(self.number, &self.current) };
             self.replay(&all, chain, &mut Intake::default())
+        } else if let Some(all) = self.merge_ahead(completed, chain, intake) {
+            let round = self.replay(&all, chain, &mut Intake::default());
+            intake.unlinked.extend(round.unlinked());
+            round
         } else {
-            self.replay(completed, chain, intake)
+            let mut unfetched = Intake::default();
+            let round = self.replay(completed, chain, &mut unfetched);
+            intake.proofs.append(&mut unfetched.proofs);
+            round
         };
         let has_ended = round.outcome().is_some_and(|outcome| outcome.is_proven);
         if has_ended {
@@ -106,6 +113,32 @@ impl Voter {
             self.enter_after(completed.round, Some(round), now);
         }
         has_ended
+    }
+
+    /// Adds a later round's votes to those of earlier answers; `None` unless it is one of the last two that honest
+    /// voters have reached. Only these votes have their blocks fetched. A voter that could name ever new ones would use
+    /// up its allowance of blocks, and leave none for the vote that others have counted.
+    fn merge_ahead(
+        &mut self,
+        completed: &CompletedRound,
+        chain: &impl Ancestry,
+        intake: &mut Intake,
+    ) -> Option<CompletedRound> {
+        if !self.is_supermajority(&completed.precommits) {
+            return None;
+        }
+        self.ahead.entry(completed.round).or_insert_with(|| Round::new(self.voters.clone(), completed.base));
+        let last = *self.ahead.keys().next_back()?;
+        self.ahead.retain(|number, _| last.0 - number.0 <= 1);
+        let (round, mut merged) = (self.ahead.get_mut(&completed.round)?, Intake::default());
+        votes_of(self.set, completed).for_each(|vote| _ = merged.import(round, vote, chain));
+        intake.proofs.append(&mut merged.proofs);
+        Some(CompletedRound { base: completed.base, ..summary(completed.round, round) })
+    }
+
+    fn is_supermajority(&self, votes: &[SignedVote]) -> bool {
+        let voters: BTreeSet<_> = votes.iter().filter_map(|vote| self.voters.position(&vote.voter)).collect();
+        voters.into_iter().map(|voter| self.voters.voters()[voter].1).sum::<u64>() >= self.voters.threshold()
     }
 
     /// Moves past a round that we ourselves have completed and stored.

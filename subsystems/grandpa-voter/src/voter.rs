@@ -13,7 +13,7 @@ use baton_primitives::{
     crypto::ed25519::Public,
     grandpa::{RoundNumber, SetId, SignedVote, VoteKind, VoterSet},
 };
-use std::{sync::Arc, time::Duration};
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 /// A round in which nobody has anything to vote for starts all the same after this many gossip delays.
 const IDLE_DELAYS: u32 = 48;
@@ -42,6 +42,8 @@ pub(crate) struct Voter {
     /// Still takes votes, which can lower its estimate or finalize more. `None` in the set's first round,
     /// and after [`Self::follow_justification`].
     pub(crate) previous: Option<Round>,
+    /// Later rounds, as far as peers' answers have shown them.
+    pub(crate) ahead: BTreeMap<RoundNumber, Round>,
     /// A block that a justification shows the current round to have finalized.
     justified: Option<BlockId>,
     /// The time in which a message is expected to reach everyone.
@@ -64,6 +66,7 @@ impl Voter {
             number: RoundNumber(1),
             current: Round::new(set.clone(), voters.base),
             previous: None,
+            ahead: BTreeMap::new(),
             justified: None,
             voters: set,
             gossip_delay,

@@ -8,6 +8,7 @@ mod mining;
 mod sync;
 mod twins;
 mod warp;
+mod warrants;
 
 use crate::support::SLOT;
 use baton::{
