@@ -263,8 +263,12 @@ impl CandidateBacking {
         self.metrics.seconded.inc_by(matches!(statement, Statement::Seconded(_)).into());
         self.metrics.duties_done.inc_by((!std::mem::replace(&mut member.has_signed, true)).into());
         let signature = member.key.sign(&statement.compact().payload(&table.block.signing_context()));
+        // An attestation is useless without its seconding, which may have been shown to our group alone.
+        let attests = matches!(statement, Statement::Valid(_));
+        let seconding = attests.then(|| table.seconding(member.checker.seat.group, candidate)).flatten();
         let signed = SignedStatement { relay_parent, statement, validator: member.us, signature };
         table.import(&signed, candidate);
-        self.buses.network.send(NetworkMessage::Publish(vec![Gossip::Statement(signed)]));
+        let statements = seconding.into_iter().chain([signed]);
+        self.buses.network.send(NetworkMessage::Publish(statements.map(Gossip::Statement).collect()));
     }
 }

@@ -130,6 +130,20 @@ impl Table {
         seconded.map(|(_, signature)| ValidityAttestation::Seconded(*signature)).or_else(attested)
     }
 
+    /// A member's statement that seconds the candidate.
+    pub(crate) fn seconding(&self, group: GroupIndex, candidate: CandidateHash) -> Option<SignedStatement> {
+        let (validator, vote) = self.votes(group, candidate).into_iter().find(|(voter, vote)| {
+            matches!(vote, ValidityAttestation::Seconded(_)) && !self.is_disabled(*voter)
+        })?;
+        let statement = Statement::Seconded(Box::new(self.receipt(candidate)?.clone()));
+        Some(SignedStatement {
+            relay_parent: self.block.id.hash,
+            statement,
+            validator,
+            signature: vote.signature(),
+        })
+    }
+
     pub(crate) fn votes(
         &self,
         group: GroupIndex,

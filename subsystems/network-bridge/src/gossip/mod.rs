@@ -153,7 +153,13 @@ impl<R: Rng> Gossiper<R> {
         let Some(shelf) = self.store.shelves.get_mut(&topic) else {
             return self.tally.drop("published_unjoined", 1);
         };
-        if shelf.positions.contains_key(&id) {
+        if let Some(held) = shelf.positions.get(&id).and_then(|position| shelf.messages.get_mut(*position)) {
+            // A backer publishes a seconding again when it attests, and so spreads it as its own.
+            if matches!(message, Gossip::Statement(_)) && !held.duty.originate {
+                let done = held.duty;
+                held.duty.originate = true;
+                Self::push(&mut self.mesh, &topic, held, Some(done));
+            }
             return;
         }
         let rumour = shelf.rumours.remove(&id).unwrap_or_default();
