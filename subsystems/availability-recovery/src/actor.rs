@@ -15,8 +15,9 @@ const MAX_ASKERS_PER_CANDIDATE: usize = 64;
 const MAX_CACHED_RESULTS: usize = 16;
 const MAX_CACHED_BYTES: usize = 32 * 1024 * 1024;
 
-/// The session sets the number of chunks, so a result holds only for the session that it was found in.
-type Key = (CandidateHash, SessionIndex);
+/// The session sets the number of chunks, so a result holds only for the session that it was found in. Two forks can
+/// seat different numbers of validators under one index.
+type Key = (CandidateHash, SessionIndex, usize);
 
 /// The buses that this subsystem sends on.
 #[derive(Clone)]
@@ -96,7 +97,7 @@ impl Handler<RecoveryMessage> for AvailabilityRecovery {
 
     fn handle(&mut self, message: RecoveryMessage, ctx: &mut Context<Self>) {
         let RecoveryMessage::Recover { receipt, session, core, holders, reply } = message else { return };
-        let key = (receipt.hash(), session.index);
+        let key = (receipt.hash(), session.index, session.validator_count());
         if let Some((_, result)) = self.results.iter().find(|(known, _)| *known == key) {
             return reply.send(result.clone());
         }

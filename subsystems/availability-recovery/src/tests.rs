@@ -56,6 +56,7 @@ struct Node {
     harness: Harness,
     chunks: Encoded,
     stored: Option<AvailableData>,
+    session: Arc<Session>,
 }
 
 impl Node {
@@ -64,7 +65,7 @@ impl Node {
             let buses = Buses { network: wiring.sender(), store: wiring.sender() };
             AvailabilityRecovery::new(Coder::new(Code::Matrix), SLOT, buses, wiring.edges())
         });
-        Self { harness, chunks, stored: None }
+        Self { harness, chunks, stored: None, session: session() }
     }
 
     fn ask(&self) -> impl Future<Output = Recovered> + Unpin + use<> {
@@ -78,7 +79,7 @@ impl Node {
         let holders = BACKERS.map(|at| ValidatorIndex(at.into())).to_vec();
         let question = |reply| RecoveryMessage::Recover {
             receipt,
-            session: session(),
+            session: self.session.clone(),
             core: Some(CORE),
             holders,
             reply,
@@ -220,5 +221,17 @@ fn a_root_over_a_surplus_chunk_is_a_bad_encoding_and_not_missing_data() {
         let node = Node::new(Coder::new(Code::Matrix).encode(11, &data(0)).unwrap());
         let peers = |peer| if peer == 6 { Peer::HasSurplusChunk } else { Peer::HasChunk };
         assert_eq!(node.recover(peers).await.0, Recovered::BadEncoding);
+    });
+}
+
+/// Two forks can seat different validators under one index, and a checker of one must not get the other's finding.
+#[test]
+fn a_bad_encoding_for_another_set_is_not_remembered_for_the_candidates_own() {
+    Harness::run(async {
+        let mut node = Node::new(encode(&data(0)));
+        Arc::make_mut(&mut node.session).info.validators.pop();
+        assert_eq!(node.recover(|_| Peer::HasData(data(0))).await.0, Recovered::BadEncoding);
+        node.session = session();
+        assert_eq!(node.recover(|_| Peer::HasData(data(0))).await.0, Recovered::Data(data(0)));
     });
 }
