@@ -1,5 +1,5 @@
 use crate::{
-    book::Book,
+    book::{Book, Roster},
     dispute::{Facts, Outcome, Seen, Standing, Subject},
     docket::Docket,
     metrics::Metrics,
@@ -18,7 +18,7 @@ use baton_messages::{
 use baton_orchestrator::{Alarm, Detach, Edges, Sender};
 use baton_primitives::{
     BlockId, Hash, SessionIndex,
-    parachain::{DisputeStatementSet, DisputeVote, Session},
+    parachain::{DisputeStatementSet, DisputeVote},
 };
 use baton_store::DiskError;
 use std::{
@@ -149,13 +149,14 @@ impl DisputeCoordinator {
     fn on_block(&mut self, block: &RelayBlock, ctx: &mut Context<Self>) {
         let context = &block.context;
         self.book.learn_session(&context.own_session, &[], &self.edges.keystore);
-        self.book.learn_session(&context.session, &context.disabled, &self.edges.keystore);
+        self.book.learn_session(&context.session, &[], &self.edges.keystore);
         self.note_relay_parent(block);
         let included = self.note_candidates(context);
+        let roster = (context.session.clone(), context.disabled.clone());
         if block.id.number > self.finalized.number {
-            self.book.add_block(block.id, context.session.clone(), included);
+            self.book.add_block(block.id, roster, included);
         } else if block.id == self.finalized {
-            self.settle(&context.session);
+            self.settle(&roster);
         }
         // A dispute below may be about a candidate that this very block shows.
         self.write();
@@ -232,8 +233,8 @@ impl DisputeCoordinator {
     fn on_finalized(&mut self, update: &Finalized) {
         self.finalized = update.block;
         for block in &update.newly_final {
-            if let Some(session) = self.book.remove_block(&block.hash) {
-                self.settle(&session);
+            if let Some(roster) = self.book.remove_block(&block.hash) {
+                self.settle(&roster);
             }
             self.reverted.remove(&block.hash);
         }
@@ -244,12 +245,12 @@ impl DisputeCoordinator {
         self.prune();
     }
 
-    /// `session` is that of a finalized block's children. What we counted under a rival is void.
-    fn settle(&mut self, session: &Arc<Session>) {
+    /// Takes the roster of a finalized block. What we counted under a rival is void.
+    fn settle(&mut self, (session, disabled): &Roster) {
         if self.book.sessions.settle(session) {
             self.forget(&(session.index..SessionIndex(session.index.0.saturating_add(1))));
-            self.book.learn_session(session, &[], &self.edges.keystore);
         }
+        self.book.learn_session(session, disabled, &self.edges.keystore);
     }
 
     fn forget(&mut self, sessions: &Range<SessionIndex>) {

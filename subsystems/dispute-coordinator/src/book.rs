@@ -28,6 +28,9 @@ pub(crate) const MAX_UNRAISED: usize = 1024;
 /// The disputes that a chain has recorded.
 pub(crate) type Recorded = Vec<(SessionIndex, CandidateHash, DisputeState)>;
 
+/// The session of a block's children, and who is disabled in it.
+pub(crate) type Roster = (Arc<Session>, Vec<ValidatorIndex>);
+
 #[derive(Default)]
 pub(crate) struct Book {
     pub(crate) sessions: Sessions,
@@ -35,8 +38,8 @@ pub(crate) struct Book {
     pub(crate) spam_slots: SpamSlots,
     pub(crate) stored_votes: usize,
     pub(crate) writes: Batch,
-    /// Each unfinalized block's session for children, and the candidates that it included.
-    blocks: BTreeMap<Hash, (Arc<Session>, Vec<Subject>)>,
+    /// Each unfinalized block's validators for children, and the candidates that it included.
+    blocks: BTreeMap<Hash, (Roster, Vec<Subject>)>,
     inclusions: BTreeMap<Subject, Vec<BlockId>>,
     /// The disputes that hold an unfinalized block.
     holding: BTreeSet<Subject>,
@@ -61,7 +64,7 @@ impl Book {
         self.changed.extend(self.disputes.keys().filter(|subject| subject.session == session.index));
     }
 
-    pub(crate) fn add_block(&mut self, block: BlockId, session: Arc<Session>, included: Vec<Subject>) {
+    pub(crate) fn add_block(&mut self, block: BlockId, roster: Roster, included: Vec<Subject>) {
         if self.blocks.contains_key(&block.hash) {
             return;
         }
@@ -69,12 +72,11 @@ impl Book {
             self.inclusions.entry(*subject).or_default().push(block);
             self.changed.extend(self.disputes.contains_key(subject).then_some(subject));
         }
-        self.blocks.insert(block.hash, (session, included));
+        self.blocks.insert(block.hash, (roster, included));
     }
 
-    /// Returns the session of the block's children.
-    pub(crate) fn remove_block(&mut self, hash: &Hash) -> Option<Arc<Session>> {
-        let (session, included) = self.blocks.remove(hash)?;
+    pub(crate) fn remove_block(&mut self, hash: &Hash) -> Option<Roster> {
+        let (roster, included) = self.blocks.remove(hash)?;
         for subject in included {
             let Some(blocks) = self.inclusions.get_mut(&subject) else { continue };
             blocks.retain(|block| block.hash != *hash);
@@ -83,7 +85,7 @@ impl Book {
                 self.holding.remove(&subject);
             }
         }
-        Some(session)
+        Some(roster)
     }
 
     /// The unfinalized blocks that included a candidate.

@@ -87,6 +87,8 @@ pub(crate) struct Dispute {
     pub(crate) is_long_overdue: bool,
     /// We have begun to send the votes of others, for want of our own.
     pub(crate) is_passed_on: bool,
+    /// The accuser whose vote our latest letters carry.
+    pub(crate) named_accuser: Option<ValidatorIndex>,
 }
 
 /// Old Wasm runtimes cannot read such a vote.

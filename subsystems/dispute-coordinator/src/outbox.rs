@@ -26,6 +26,8 @@ pub(crate) struct Letter {
     refusals: u32,
     pub(crate) subject: Subject,
     pub(crate) to: Public,
+    /// Tells it from an earlier letter on the same subject.
+    posting: u64,
 }
 
 #[derive(Default)]
@@ -46,15 +48,23 @@ impl Lane {
 pub(crate) struct Outbox {
     slot_duration: Duration,
     lanes: BTreeMap<Public, Lane>,
-    /// For each vote, how many recipients have not acknowledged it.
+    /// For each vote, how many letters are not acknowledged.
     owed: BTreeMap<Subject, usize>,
+    postings: u64,
     in_flight: usize,
     pub(crate) unacknowledged: usize,
 }
 
 impl Outbox {
     pub(crate) fn new(slot_duration: Duration) -> Self {
-        Self { slot_duration, lanes: BTreeMap::new(), owed: BTreeMap::new(), in_flight: 0, unacknowledged: 0 }
+        Self {
+            slot_duration,
+            lanes: BTreeMap::new(),
+            owed: BTreeMap::new(),
+            postings: 0,
+            in_flight: 0,
+            unacknowledged: 0,
+        }
     }
 
     pub(crate) fn contains(&self, subject: &Subject) -> bool {
@@ -63,10 +73,12 @@ impl Outbox {
 
     /// Letters go out in the order in which they are `due`.
     pub(crate) fn post(&mut self, subject: Subject, recipients: BTreeSet<Public>, due: Duration) {
-        self.owed.insert(subject, recipients.len());
+        *self.owed.entry(subject).or_default() += recipients.len();
+        self.postings += 1;
         self.unacknowledged += recipients.len();
         for to in recipients {
-            self.lanes.entry(to).or_default().letters.insert((due, Letter { refusals: 0, subject, to }));
+            let letter = Letter { refusals: 0, subject, to, posting: self.postings };
+            self.lanes.entry(to).or_default().letters.insert((due, letter));
         }
     }
 

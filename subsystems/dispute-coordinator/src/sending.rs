@@ -10,6 +10,7 @@ use actix::Context;
 use baton_messages::{Recipient, wire::SendDispute};
 use baton_orchestrator::Detach;
 use baton_primitives::{
+    ValidatorIndex,
     crypto::{KeyType, sr25519::Public},
     parachain::DisputeStatement,
 };
@@ -37,9 +38,13 @@ impl DisputeCoordinator {
                 known.convicted.contains(&vote.validator),
             )
         })?;
-        let invalid = dispute.invalid.values();
-        let invalid = invalid
-            .min_by_key(|vote| (is_others(vote.validator), known.disabled.contains(&vote.validator)))?;
+        let invalid = dispute.invalid.values().min_by_key(|vote| {
+            (
+                is_others(vote.validator),
+                known.disabled.contains(&vote.validator),
+                Some(vote.validator) != dispute.named_accuser,
+            )
+        })?;
         Some(SendDispute {
             receipt: dispute.facts.receipt.clone()?,
             session: subject.session,
@@ -55,24 +60,33 @@ impl DisputeCoordinator {
         keys.filter(|key| self.edges.keystore.sr25519(KeyType::DISCOVERY, key).is_none()).collect()
     }
 
-    fn errand(&self, subject: Subject) -> Option<Errand> {
+    /// `accuser` is the one that a letter would name now.
+    fn errand(&self, subject: Subject, accuser: ValidatorIndex) -> Option<Errand> {
         let (dispute, known) = (self.book.disputes.get(&subject)?, self.book.sessions.get(subject.session)?);
-        let effort = self.efforts.get(&subject);
+        let (effort, is_holding) = (self.efforts.get(&subject), self.book.is_holding(&subject));
+        // The others ignore a disabled accuser, so they must hear of the one for whom we hold finality. After a restart
+        // we may have named any.
+        let is_disabled = |voter: &ValidatorIndex| known.disabled.contains(voter);
+        let may_be_ignored = dispute
+            .named_accuser
+            .as_ref()
+            .map_or_else(|| dispute.invalid.keys().any(is_disabled), is_disabled);
+        let is_outdated = is_holding && may_be_ignored && !is_disabled(&accuser);
         let Some(ours) = known.us.and_then(|us| dispute.vote_of(us)) else {
             // We may be the only one who was told, and nobody can conclude a dispute that they do not know.
             let cannot_vote = match known.us {
                 Some(_) => matches!(effort, Some(Effort::Failed { .. } | Effort::Abstaining)),
                 None => self.book.sessions.newest()?.us.is_some(),
             };
-            return (cannot_vote && self.book.is_holding(&subject) && !dispute.is_passed_on)
+            return (cannot_vote && is_holding && (!dispute.is_passed_on || is_outdated))
                 .then_some(Errand::Others);
         };
         // A backing vote or an approval goes out too, so that all can count a supermajority.
         let is_wanted = dispute.standing.active
             || ours.statement == DisputeStatement::explicit(ours.statement.is_valid());
         let is_last_word = effort != Some(&Effort::Found);
-        (is_wanted && is_last_word && !dispute.facts.delivered && !self.outbox.contains(&subject))
-            .then_some(Errand::Ours)
+        let is_posted = dispute.facts.delivered || self.outbox.contains(&subject);
+        (is_wanted && is_last_word && (!is_posted || is_outdated)).then_some(Errand::Ours)
     }
 
     fn outbox_for(&mut self, errand: Errand) -> &mut Outbox {
@@ -84,11 +98,13 @@ impl DisputeCoordinator {
 
     /// Starts to send what is due in this dispute.
     pub(crate) fn post_votes(&mut self, subject: Subject) {
-        let Some(errand) = self.errand(subject).filter(|_| self.message(subject).is_some()) else { return };
+        let Some(accuser) = self.message(subject).map(|it| it.invalid.validator) else { return };
+        let Some(errand) = self.errand(subject, accuser) else { return };
         let (recipients, is_holding) = (self.recipients(subject), self.book.is_holding(&subject));
         let us = self.book.sessions.get(subject.session).and_then(|known| known.us);
         let Some(dispute) = self.book.disputes.get_mut(&subject) else { return };
         dispute.is_passed_on |= errand == Errand::Others;
+        dispute.named_accuser = Some(accuser);
         // Faulty validators can dispute every finalized candidate at once, and those votes must delay no others.
         let is_urgent = is_holding || (dispute.standing.raised && dispute.facts.seen != Seen::Included);
         // Nor may any delay our alarm, which must be heard before further checkers have covered for us.

@@ -27,7 +27,7 @@ pub(crate) struct Known {
     /// Tells its validators from those of another fork.
     pub(crate) seating: Hash,
     pub(crate) us: Option<ValidatorIndex>,
-    /// On any fork.
+    /// By finalized blocks, since all honest nodes come to see the same ones.
     pub(crate) disabled_on_chain: BTreeSet<ValidatorIndex>,
     /// At most f, so that f + 1 validators can always raise a dispute.
     pub(crate) disabled: BTreeSet<ValidatorIndex>,

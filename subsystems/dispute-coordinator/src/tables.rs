@@ -8,7 +8,7 @@ use baton_primitives::{
 use baton_store::{Batch, Database, DiskError, Table};
 use std::collections::VecDeque;
 
-/// Each with the validators that some chain has disabled.
+/// Each with the validators that the finalized chain has disabled.
 pub(crate) const SESSIONS: Table<SessionIndex, (Session, Vec<ValidatorIndex>)> =
     Table::new("disputes/session");
 pub(crate) const DISPUTES: Table<Subject, Facts> = Table::new("disputes/dispute");

@@ -113,17 +113,15 @@ fn a_late_dispute_gets_no_vote_until_the_candidate_can_be_checked() {
 fn a_disabled_disputer_causes_nothing_until_an_enabled_one_joins() {
     Harness::run(async {
         let node = Node::start(US, &Disk::in_memory());
-        let mut first = block(1);
-        first.context.disabled = vec![ValidatorIndex(6)];
-        node.import(first).await;
+        node.disable(&[6]).await;
+        node.import(block(1)).await;
         node.hear(1, &[6], false).await;
         assert_eq!((node.undisputed(1).await, node.metric(PARTICIPATIONS)), (1, 0.0));
         node.hear(1, &[5], false).await;
         assert_eq!((node.undisputed(1).await, node.metric(PARTICIPATIONS)), (0, 1.0));
 
-        let mut second = empty_block(2, 0);
-        second.context.disabled = vec![ValidatorIndex(5)];
-        node.import(second).await;
+        node.import(empty_block(2, 0)).await;
+        node.disable(&[5, 6]).await;
         assert_eq!((node.undisputed(2).await, node.0.sent::<GrandpaMessage>().len()), (2, 1));
     });
 }
@@ -147,9 +145,8 @@ fn losers_stay_disabled_after_a_restart_and_at_most_f_are() {
         assert_eq!((node.undisputed(2).await, node.metric(PARTICIPATIONS)), (2, 0.0));
         assert_eq!(node.metric("polkadot_parachain_candidate_dispute_concluded"), 0.0);
 
-        let mut third = empty_block(3, 0);
-        third.context.disabled = vec![ValidatorIndex(4)];
-        node.import(third).await;
+        node.import(empty_block(3, 0)).await;
+        node.disable(&[4]).await;
         assert_eq!(node.metric("baton_dispute_disabled_validators"), 2.0);
         assert_eq!((node.undisputed(3).await, node.metric(PARTICIPATIONS)), (1, 1.0));
     });

@@ -182,6 +182,14 @@ impl Node {
         self.settle().await;
     }
 
+    /// Finalizes a block below all others, whose chain has disabled these validators.
+    async fn disable(&self, validators: &[u32]) {
+        let mut root = empty_block(0, 0);
+        root.context.disabled = validators.iter().copied().map(ValidatorIndex).collect();
+        self.finalize(0..=0).await;
+        self.import(root).await;
+    }
+
     async fn request(
         &self,
         sender: u32,

@@ -42,3 +42,16 @@ fn a_sound_candidate_of_a_fork_with_other_validators_gets_no_vote() {
         });
     }
 }
+
+/// A node that never saw the fork takes the dispute up, and would wait for our vote and then leave the chain alone.
+#[test]
+fn a_fork_that_is_not_final_disables_nobody() {
+    Harness::run(async {
+        let (node, mut side_fork) = (Node::start(US, &Disk::in_memory()), empty_block(9, 0));
+        side_fork.context.disabled = vec![ValidatorIndex(6)];
+        node.import(side_fork).await;
+        node.import(block(1)).await;
+        node.hear(1, &[6], false).await;
+        assert_eq!(node.metric("baton_dispute_participations_total"), 1.0);
+    });
+}

@@ -6,6 +6,7 @@ mod collators;
 mod disputes;
 mod rules;
 mod seconding;
+mod spreading;
 
 use crate::support::SLOT;
 use baton::{
