@@ -20,12 +20,12 @@ use std::{
 
 const MAX_ADDRESSES: usize = 4;
 /// Also bounds the signatures that one message makes us check.
-const RECORDS_PER_MESSAGE: usize = 64;
+pub(crate) const RECORDS_PER_MESSAGE: usize = 64;
 const INVENTORY_PER_MESSAGE: usize = 1024;
 /// An authority that issues records without pause gets one checked and stored in this time.
 const HOLD_OFF: Duration = Duration::from_millis(500);
 
-fn can_be_dialled(address: &SocketAddr) -> bool {
+pub(crate) fn can_be_dialled(address: &SocketAddr) -> bool {
     address.port() != 0 && !address.ip().is_unspecified() && !address.ip().is_multicast()
 }
 

@@ -1,11 +1,18 @@
 //! Who is connected, which of them are authorities, and whom to dial or send away.
 
 use crate::{
-    Bootnode, Config, address_book::AddressBook, authorities::Authorities, dialler::Dialler, gossip::Grid,
+    Bootnode, Config,
+    address_book::{AddressBook, RECORDS_PER_MESSAGE, can_be_dialled},
+    authorities::Authorities,
+    dialler::Dialler,
+    gossip::Grid,
 };
-use baton_messages::{PeerId, PeerInfo, Recipient, wire::SharedRecord};
+use baton_messages::{
+    PeerId, PeerInfo, Recipient,
+    wire::{Discovery, SharedRecord},
+};
 use baton_primitives::crypto::sr25519::Public;
-use rand::Rng;
+use rand::{Rng, seq::IteratorRandom};
 use std::{
     collections::{BTreeMap, BTreeSet},
     net::SocketAddr,
@@ -18,6 +25,8 @@ const GUEST_GRACE: Duration = Duration::from_secs(10);
 struct Connection {
     address: SocketAddr,
     since: Duration,
+    /// We have asked it where it sees some authorities, and it has not answered yet.
+    owes_sightings: bool,
 }
 
 pub(crate) struct Directory {
@@ -43,7 +52,7 @@ impl Directory {
     }
 
     pub(crate) fn connected(&mut self, peer: PeerId, address: SocketAddr, now: Duration) {
-        self.connections.insert(peer, Connection { address, since: now });
+        self.connections.insert(peer, Connection { address, since: now, owes_sightings: false });
         if let Some(authority) = self.authority_by_peer.get(&peer) {
             self.book.saw(authority, address);
         }
@@ -51,7 +60,7 @@ impl Directory {
 
     /// Whether the peer was connected.
     pub(crate) fn disconnected(&mut self, peer: PeerId, now: Duration) -> bool {
-        let Some(Connection { address, since }) = self.connections.remove(&peer) else { return false };
+        let Some(Connection { address, since, .. }) = self.connections.remove(&peer) else { return false };
         self.dialler.disconnected(peer, address, now.saturating_sub(since));
         true
     }
@@ -135,6 +144,47 @@ impl Directory {
             Some(peer) => !connections.contains_key(&peer) && !is_banned(peer),
             None => connections.values().all(|connection| connection.address != target.address),
         })
+    }
+
+    /// Whether a record's node is out of reach and announces no address.
+    fn is_unlocated(&self, SharedRecord { record, .. }: &SharedRecord) -> bool {
+        record.addresses.is_empty()
+            && !self.is_connected(record.peer)
+            && record.peer != self.config.node_key.public()
+    }
+
+    /// Asks an authority and a guest where they see the nodes that we cannot locate. Nobody signs a sighting, so the
+    /// one that came with the record may be a stranger's lie.
+    pub(crate) fn ask_for_sightings(&mut self, rng: &mut impl Rng) -> Vec<(PeerId, Discovery)> {
+        let unlocated = self.book.records().filter(|shared| self.is_unlocated(shared));
+        let keys = unlocated.map(|shared| shared.record.authority).choose_multiple(rng, RECORDS_PER_MESSAGE);
+        if keys.is_empty() {
+            return Vec::new();
+        }
+        let ask = |of_authorities| {
+            let class = self.connections.iter_mut();
+            let class =
+                class.filter(|(peer, _)| self.authority_by_peer.contains_key(*peer) == of_authorities);
+            let (peer, connection) = class.choose(rng)?;
+            connection.owes_sightings = true;
+            Some((*peer, Discovery::Want(keys.clone())))
+        };
+        [true, false].into_iter().filter_map(ask).collect()
+    }
+
+    /// The addresses to try once, if `records` answer our question. The book learns of one when it has worked.
+    pub(crate) fn take_sightings(&mut self, from: PeerId, records: &[SharedRecord]) -> Vec<Bootnode> {
+        if !self.connections.get_mut(&from).is_some_and(|it| std::mem::take(&mut it.owes_sightings)) {
+            return Vec::new();
+        }
+        let sighting = |theirs: &SharedRecord| {
+            let ours = self.book.get(&theirs.record.authority)?;
+            let is_news = self.is_unlocated(ours) && ours.seen_at != theirs.seen_at;
+            let address = theirs.seen_at.map(SocketAddr::from).filter(|it| is_news && can_be_dialled(it))?;
+            Some((ours.record.peer, address))
+        };
+        let by_node: BTreeMap<_, _> = records.iter().take(RECORDS_PER_MESSAGE).filter_map(sighting).collect();
+        by_node.into_iter().map(|(peer, address)| Bootnode { address, peer: Some(peer) }).collect()
     }
 
     /// The guests beyond the limit. Half of the places go by age and the rest by turns, so that strangers take them all

@@ -103,6 +103,11 @@ impl NetworkBridge {
             }
             protocol::DISCOVERY => {
                 let (message, now) = (decode(payload, "malformed_discovery")?, self.edges.clock.uptime());
+                if let Discovery::Records(records) = &message {
+                    for target in self.directory.take_sightings(peer, records) {
+                        self.transport.dial(target.address, target.peer);
+                    }
+                }
                 let (replies, useless) =
                     self.directory.book.handle(message, &self.directory.authorities, now)?;
                 replies.iter().for_each(|reply| self.send_discovery(peer, reply));

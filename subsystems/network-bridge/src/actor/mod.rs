@@ -34,7 +34,7 @@ use std::{
     task::{self, Poll, Waker},
 };
 
-const RECORDS: Table<Public, SharedRecord> = Table::new("network-bridge/records");
+pub(crate) const RECORDS: Table<Public, SharedRecord> = Table::new("network-bridge/records");
 /// After this many events, the bus gets a turn.
 const EVENTS_PER_TURN: usize = 128;
 /// With all authorities connected, address books are compared this often; otherwise every tick.
@@ -125,6 +125,11 @@ impl NetworkBridge {
         {
             let digest = Discovery::Digest(self.directory.book.digest());
             self.send_discovery(peer, &digest);
+        }
+        if self.ticks.is_multiple_of(TICKS_PER_SLOT) {
+            for (peer, question) in self.directory.ask_for_sightings(&mut self.rng) {
+                self.send_discovery(peer, &question);
+            }
         }
         self.metrics.authorities.set(authorities as i64);
         self.metrics.connected_authorities.set(connected as i64);
@@ -250,13 +255,15 @@ impl Handler<Signal> for NetworkBridge {
     type Result = ();
 
     fn handle(&mut self, signal: Signal, _: &mut Context<Self>) {
-        if let Signal::ActiveLeaves(leaves) = signal
-            && self.directory.authorities.observe(&leaves.block)
-        {
-            self.directory.book.prune(&self.directory.authorities);
-            self.announce();
-            self.refresh();
-            self.request_turn();
+        match signal {
+            Signal::ActiveLeaves(leaves) if self.directory.authorities.observe(&leaves.block) => {
+                self.directory.book.prune(&self.directory.authorities);
+                self.announce();
+                self.refresh();
+                self.request_turn();
+            }
+            Signal::BlockFinalized(update) => self.directory.authorities.discard(&update.discarded),
+            _ => {}
         }
     }
 }

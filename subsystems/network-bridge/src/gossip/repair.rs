@@ -1,7 +1,8 @@
 //! Anti-entropy: `Summary`, `Have`, `Want`, message.
 //!
-//! Each tick we summarize some topics to two peers. One is the next in a round of all that are connected, which is
-//! why a message crosses any connected topology. Whatever a peer asks of us comes out of its credit.
+//! Each tick we summarize some topics to a partner, and to the next in a round of all that are connected, which is
+//! why a message crosses any connected topology. Authorities have a round of their own, so no number of guests can
+//! slow it. Whatever a peer asks of us comes out of its credit.
 
 use super::{
     Gossiper, Tick,
@@ -37,8 +38,8 @@ const PATIENCE: Tick = 2;
 
 #[derive(Default)]
 pub(super) struct Schedule {
-    /// The peers that this round has yet to visit.
-    round: Vec<PeerId>,
+    /// The guests and the authorities that their rounds have yet to visit.
+    rounds: [Vec<PeerId>; 2],
     last_old: Option<Topic>,
     /// After a sign that we have missed something, old topics skip their pauses until then.
     pub(super) eager_until: Tick,
@@ -63,22 +64,27 @@ impl Shelf {
 }
 
 impl<R: Rng> Gossiper<R> {
-    pub(super) fn start_repair(&mut self) {
-        if self.schedule.round.is_empty() {
-            self.schedule.round.extend(self.mesh.peers.keys());
-            self.schedule.round.shuffle(&mut self.rng);
+    fn next_in_round(&mut self, of_authorities: bool) -> Option<PeerId> {
+        let round = &mut self.schedule.rounds[usize::from(of_authorities)];
+        if round.is_empty() {
+            let members = self.mesh.peers.iter().filter(|(_, peer)| peer.place.is_some() == of_authorities);
+            round.extend(members.map(|(id, _)| *id));
+            round.shuffle(&mut self.rng);
         }
-        let next =
-            std::iter::from_fn(|| self.schedule.round.pop()).find(|id| self.mesh.peers.contains_key(id));
+        std::iter::from_fn(|| round.pop()).find(|id| self.mesh.peers.contains_key(id))
+    }
+
+    pub(super) fn start_repair(&mut self) {
+        let next = [true, false].map(|of_authorities| self.next_in_round(of_authorities));
         let partner =
-            self.mesh.partners.choose(&mut self.rng).copied().filter(|partner| Some(*partner) != next);
+            self.mesh.partners.choose(&mut self.rng).copied().filter(|it| !next.contains(&Some(*it)));
         let recent = self.recent_summaries();
-        let old = self.old_summaries();
-        for (id, items) in [(partner, recent.clone()), (next, [recent, old].concat())] {
+        let all = [recent.clone(), self.old_summaries()].concat();
+        for (id, items) in [(partner, &recent), (next[0], &all), (next[1], &all)] {
             if let Some(id) = id.filter(|_| !items.is_empty())
                 && let Some(peer) = self.mesh.peers.get_mut(&id)
             {
-                items.into_iter().for_each(|item| peer.send(item));
+                items.iter().for_each(|item| peer.send(item.clone()));
                 self.mesh.due.insert(id);
             }
         }

@@ -419,3 +419,20 @@ fn votes_whose_ids_give_equal_sums_are_repaired() {
     network.run(16 * SLOT_MS);
     assert_eq!(network.lacking(2), [0; 0]);
 }
+
+#[test]
+fn silent_strangers_do_not_slow_repair_between_authorities() {
+    const AUTHORITIES: usize = 4;
+    const FAULTY: usize = 3;
+    let mut network = Network::new(AUTHORITIES + 200, AUTHORITIES, 0).linked(|a, _| a < AUTHORITIES);
+    let silent = FAULTY..network.nodes.len();
+    network.cut = silent.flat_map(|from| (0..FAULTY).map(move |to| (from, to))).collect();
+    for number in 0..4 {
+        // The faulty authority tells one node, by a hop that calls for no relaying.
+        let items = vec![GossipItem::Message(Hop::Relay, message(0, number).encode().into())];
+        let stance = network.nodes[0].mesh.peers[&id(FAULTY)].theirs;
+        network.nodes[0].handle_batch(id(FAULTY), GossipBatch { stance, items }).unwrap();
+        network.run(2 * SLOT_MS);
+        assert_eq!([0, 1, 2].map(|node| network.delivered[node].len()), [number + 1; 3]);
+    }
+}

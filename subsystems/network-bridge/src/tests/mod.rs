@@ -1,5 +1,6 @@
 //! Whole bridges, with real keys, talking to each other.
 
+mod attacks;
 mod batches;
 mod records;
 mod wires;

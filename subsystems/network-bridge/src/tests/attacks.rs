@@ -1,0 +1,59 @@
+//! Attempts to keep honest authorities from finding each other.
+
+use super::*;
+use crate::actor::RECORDS;
+
+fn without_address(node: u8) -> Config {
+    config(node, ([0; 4], 1).into())
+}
+
+#[test]
+fn a_false_sighting_does_not_keep_two_validators_apart() {
+    Harness::run(async {
+        let wires = Wires::new(0.0);
+        let stranger = wires.plug(peer(9), address(9)).transport;
+        let nodes = [1, 2].map(|node| {
+            launch(&edges(node), without_address(node), wires.plug(peer(node), address(node)), 3)
+        });
+        nodes[0].advance(SLOT).await;
+        for (victim, other) in [(1, 2), (2, 1)] {
+            // The record that the other has issued, as any of its peers gets it.
+            let issued = RECORDS.get(&*nodes[usize::from(other) - 1].edges().disk.db, &key(other));
+            let record = SharedRecord { seen_at: Some(address(66).into()), ..issued.unwrap().unwrap() };
+            stranger.dial(address(victim), None);
+            let records = Discovery::Records(vec![record]).encode();
+            stranger.notify(peer(victim), protocol::DISCOVERY, records.into()).unwrap();
+        }
+        nodes[0].advance(SLOT).await;
+        let _bootnode = start(&wires, 0, 3);
+        nodes[0].advance(20 * SLOT).await;
+        for node in &nodes {
+            assert_eq!(authorities(node).await, 2);
+        }
+    });
+}
+
+#[test]
+fn a_discarded_fork_with_later_sessions_does_not_hide_the_authorities() {
+    Harness::run(async {
+        let nodes = network(&Wires::new(0.0), 3, 2).await;
+        let import = |block: &RelayBlock| {
+            let (block, deactivated) = (Arc::new(block.clone()), Vec::new());
+            let leaves = Arc::new(ActiveLeaves { block, activated: true, deactivated, voters: voters() });
+            nodes.iter().for_each(|node| node.signal(Signal::ActiveLeaves(leaves.clone())));
+        };
+        // While the others were down, a faulty author has begun a session in each epoch on a private fork.
+        let mut fork: Vec<_> = (1..=20).map(|number| block(number, 0..2)).collect();
+        fork.iter_mut().for_each(|block| block.id.hash = Hash::of_encoded(&block.id.number));
+        fork.iter().for_each(import);
+        let (block_id, discarded) = (block(1, 0..2).id, fork.iter().map(|block| block.id.hash).collect());
+        let finalized =
+            Arc::new(Finalized { block: block_id, newly_final: Vec::new(), discarded, voters: voters() });
+        nodes.iter().for_each(|node| node.signal(Signal::BlockFinalized(finalized.clone())));
+        import(&block(2, 0..3));
+        nodes[0].advance(8 * SLOT).await;
+        for node in &nodes {
+            assert_eq!(authorities(node).await, 2);
+        }
+    });
+}
