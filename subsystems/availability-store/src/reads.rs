@@ -1,4 +1,7 @@
 //! Answering questions and requests. All who want one file share one read of it.
+//!
+//! A read of whole data codes it again, and a peer can ask for thousands of old candidates. So validators take turns,
+//! with all guests together as one more, and our own subsystems go first.
 
 use crate::{
     AvailabilityStore,
@@ -12,15 +15,18 @@ use baton_messages::{
 use baton_orchestrator::{Detach, Work};
 use baton_primitives::{
     ValidatorIndex,
+    crypto::sr25519::Public,
     parachain::{AvailableData, CandidateHash, ErasureChunk},
 };
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet};
 
 const MAX_RUNNING_READS: usize = 2;
 const MAX_WAITING_READERS: usize = 4096;
 /// The rest of the room is for our own subsystems.
 const MAX_WAITING_PEERS: usize = 3072;
-/// Few, since they share the line for the disk with validators.
+/// Once half of that is taken, a peer may have this many waiting. A third of 1,024 validators then cannot fill it.
+const MAX_WAITING_IF_CROWDED: usize = 4;
+/// Of all guests together.
 pub(crate) const MAX_WAITING_GUESTS: usize = 64;
 
 pub(crate) enum Reader {
@@ -30,17 +36,21 @@ pub(crate) enum Reader {
     PeerChunk(Incoming<GetChunk>),
 }
 
-impl Reader {
-    fn is_peer(&self) -> bool {
-        matches!(self, Self::PeerData(_) | Self::PeerChunk(_))
-    }
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Asker {
+    Us,
+    Authority(Public),
+    Guests,
+}
 
-    fn is_guest(&self) -> bool {
-        matches!(
-            self,
-            Self::PeerData(Incoming { authority: None, .. })
-                | Self::PeerChunk(Incoming { authority: None, .. })
-        )
+impl Reader {
+    fn asker(&self) -> Asker {
+        match self {
+            Self::Data(_) | Self::Chunk(..) => Asker::Us,
+            Self::PeerData(Incoming { authority, .. }) | Self::PeerChunk(Incoming { authority, .. }) => {
+                authority.map_or(Asker::Guests, Asker::Authority)
+            }
+        }
     }
 
     fn chunk_wanted(&self) -> Option<ValidatorIndex> {
@@ -77,12 +87,79 @@ impl Reader {
     }
 }
 
+/// A round, and the order of arrival within it.
+type Turn = (u64, u64);
+
+/// What one asker has waiting.
+#[derive(Default)]
+struct Share {
+    readers: usize,
+    last_round: u64,
+}
+
+struct Read {
+    /// The earliest of its readers' turns.
+    turn: Turn,
+    readers: Vec<Reader>,
+}
+
 #[derive(Default)]
 pub(crate) struct Reads {
-    readers: BTreeMap<BlobId, Vec<Reader>>,
+    files: BTreeMap<BlobId, Read>,
+    unstarted: BTreeSet<(Turn, BlobId)>,
+    shares: BTreeMap<Asker, Share>,
     reader_count: usize,
-    guest_count: usize,
-    unstarted: VecDeque<BlobId>,
+    round: u64,
+    arrivals: u64,
+}
+
+impl Reads {
+    fn has_room(&self, asker: Asker) -> bool {
+        if asker == Asker::Us {
+            return self.reader_count < MAX_WAITING_READERS;
+        }
+        let its_own = self.shares.get(&asker).map_or(0, |share| share.readers);
+        let room = if its_own < MAX_WAITING_IF_CROWDED { MAX_WAITING_PEERS } else { MAX_WAITING_PEERS / 2 };
+        self.reader_count < room && (asker != Asker::Guests || its_own < MAX_WAITING_GUESTS)
+    }
+
+    fn join(&mut self, id: BlobId, reader: Reader) {
+        let asker = reader.asker();
+        let share = self.shares.entry(asker).or_default();
+        share.readers += 1;
+        if asker != Asker::Us {
+            share.last_round = share.last_round.max(self.round) + 1;
+        }
+        self.reader_count += 1;
+        self.arrivals += 1;
+        let turn = (share.last_round, self.arrivals);
+        let read = self.files.entry(id).or_insert(Read { turn, readers: Vec::new() });
+        if read.readers.is_empty() || self.unstarted.remove(&(read.turn, id)) {
+            read.turn = read.turn.min(turn);
+            self.unstarted.insert((read.turn, id));
+        }
+        read.readers.push(reader);
+    }
+
+    fn start(&mut self) -> Option<BlobId> {
+        if self.files.len() - self.unstarted.len() >= MAX_RUNNING_READS {
+            return None;
+        }
+        let ((round, _), id) = self.unstarted.pop_first()?;
+        self.round = self.round.max(round);
+        Some(id)
+    }
+
+    fn finish(&mut self, id: BlobId) -> Vec<Reader> {
+        let readers = self.files.remove(&id).map(|read| read.readers).unwrap_or_default();
+        self.reader_count -= readers.len();
+        for asker in readers.iter().map(Reader::asker) {
+            if let Some(share) = self.shares.remove(&asker).filter(|share| share.readers > 1) {
+                self.shares.insert(asker, Share { readers: share.readers - 1, ..share });
+            }
+        }
+        readers
+    }
 }
 
 impl AvailabilityStore {
@@ -92,28 +169,15 @@ impl AvailabilityStore {
         if let Some(whole) = self.cache.get(id) {
             return reader.answer_from(whole);
         }
-        let is_peer = reader.is_peer();
-        if self.reads.reader_count >= if is_peer { MAX_WAITING_PEERS } else { MAX_WAITING_READERS }
-            || (reader.is_guest() && self.reads.guest_count >= MAX_WAITING_GUESTS)
-        {
+        if !self.reads.has_room(reader.asker()) {
             return self.metrics.shed.inc();
         }
-        let readers = self.reads.readers.entry(id).or_default();
-        match (readers.is_empty(), is_peer) {
-            (true, true) => self.reads.unstarted.push_back(id),
-            (true, false) => self.reads.unstarted.push_front(id),
-            (false, _) => {}
-        }
-        self.reads.guest_count += usize::from(reader.is_guest());
-        readers.push(reader);
-        self.reads.reader_count += 1;
+        self.reads.join(id, reader);
         self.start_reads(ctx);
     }
 
     fn start_reads(&mut self, ctx: &mut Context<Self>) {
-        while self.reads.readers.len() - self.reads.unstarted.len() < MAX_RUNNING_READS
-            && let Some(id) = self.reads.unstarted.pop_front()
-        {
+        while let Some(id) = self.reads.start() {
             self.metrics.reads.inc();
             let (blobs, coder) = (self.edges.disk.blobs.clone(), self.coder.clone());
             let loaded = self.edges.compute.run(Work::Disk, move || blob::load(&blobs, &coder, id));
@@ -126,9 +190,7 @@ impl AvailabilityStore {
     }
 
     fn finish_read(&mut self, id: BlobId, loaded: Result<Option<Loaded>, String>, ctx: &mut Context<Self>) {
-        let readers = self.reads.readers.remove(&id).unwrap_or_default();
-        self.reads.reader_count -= readers.len();
-        self.reads.guest_count -= readers.iter().filter(|reader| reader.is_guest()).count();
+        let readers = self.reads.finish(id);
         match loaded {
             Ok(Some(Loaded::Chunk(chunk))) => {
                 readers.into_iter().for_each(|reader| reader.answer(Some(chunk.clone())))

@@ -3,7 +3,8 @@ use baton_erasure::{Code, Coder, verify_chunk};
 use baton_messages::{AvailabilityStoreMessage as Message, wire::*, *};
 use baton_orchestrator::{Clock, Compute, Edges, Harness, Job, Work, Workers};
 use baton_primitives::{
-    Bytes, ChunkIndex, CoreIndex, Hash, Slot, ValidatorIndex, codec, parachain::*, text::from_hex,
+    Bytes, ChunkIndex, CoreIndex, Hash, Slot, ValidatorIndex, codec, crypto::sr25519::Public, parachain::*,
+    text::from_hex,
 };
 use baton_store::{Batch, Disk, DiskError, Files, MemoryDatabase, MemoryFiles};
 use futures::{FutureExt, channel::oneshot, future::BoxFuture};
@@ -163,6 +164,56 @@ fn guests_leave_room_for_validators_among_the_readers() {
         assert!(ask(Some(Default::default())).await.is_ok());
         let served = futures::future::join_all(guests).await.into_iter().flatten().count();
         assert_eq!(served, crate::reads::MAX_WAITING_GUESTS);
+    });
+}
+
+/// On a slow disk with the data of 41 candidates, none of it cached.
+async fn node_with_old_candidates() -> Node {
+    let mut edges = Edges::in_memory();
+    let node = Node::start(&edges);
+    for seed in 0..=40 {
+        assert_eq!(node.store(candidate(seed)).await, Ok(()));
+    }
+    edges.compute = Compute::new(SlowDisk(edges.clock.clone()));
+    Node::start(&edges)
+}
+
+/// `from` is a validator, or a guest.
+fn request_chunk(node: &Node, from: Option<u8>, candidate: CandidateHash) -> oneshot::Receiver<Bytes> {
+    let (responder, response) = oneshot::channel();
+    node.harness.send(Message::ChunkRequest(Incoming {
+        peer: PeerId::default(),
+        authority: from.map(|key| Public([key; 32])),
+        request: GetChunk { candidate, validator: ValidatorIndex(0) },
+        responder,
+    }));
+    response
+}
+
+#[test]
+fn a_peer_that_asks_for_many_old_candidates_delays_a_validator_by_one_turn() {
+    for flooder in [Some(1), None] {
+        Harness::run(async {
+            let node = node_with_old_candidates().await;
+            let _flood: Vec<_> =
+                (1..=40).map(|seed| request_chunk(&node, flooder, candidate(seed).0.hash())).collect();
+            assert!(request_chunk(&node, Some(2), candidate(0).0.hash()).await.is_ok());
+            let reads = node.metric("baton_availability_blob_reads_total");
+            assert!(reads <= 6.0, "it took {reads} reads");
+        });
+    }
+}
+
+#[test]
+fn one_validator_cannot_take_all_the_room_among_the_readers() {
+    Harness::run(async {
+        let (node, old) = (node_with_old_candidates().await, candidate(1).0.hash());
+        let mut flood = Vec::new();
+        for _ in 0..40 {
+            flood.extend((0..100).map(|_| request_chunk(&node, Some(1), old)));
+            node.harness.advance(Duration::from_millis(1)).await;
+        }
+        assert!(request_chunk(&node, Some(2), candidate(0).0.hash()).await.is_ok());
     });
 }
 
