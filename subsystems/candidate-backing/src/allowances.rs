@@ -4,8 +4,16 @@
 //! bytes. The debt is struck out when a block backs the candidate, and otherwise wanes so slowly that all validators
 //! together get one allowance a slot.
 
-use baton_messages::RelayBlock;
-use baton_primitives::{Slot, crypto::sr25519::Public, parachain::CandidateHash};
+use baton_messages::{
+    RelayBlock,
+    wire::{SignedStatement, Statement},
+};
+use baton_primitives::{
+    Slot,
+    crypto::sr25519::Public,
+    parachain::{CandidateCommitments, CandidateHash},
+};
+use parity_scale_codec::Encode;
 use std::collections::BTreeMap;
 
 /// Holds the largest head that the built-in runtime takes by default.
@@ -14,6 +22,21 @@ pub(crate) const FREE_BYTES: usize = 32 * 1024;
 pub(crate) const ALLOWANCE_BYTES: usize = 6 * 1024 * 1024;
 /// For the large secondings on one relay parent, since all may spend their allowances at once. It is three full blocks.
 pub(crate) const MAX_BYTES_PER_LEAF: usize = 16 * 1024 * 1024;
+
+/// What its lists take in memory beyond their encoding. An empty message is one byte on the wire, and dozens here.
+pub(crate) fn list_bytes(commitments: &CandidateCommitments) -> usize {
+    size_of_val(commitments.upward_messages.as_slice())
+        + size_of_val(commitments.horizontal_messages.as_slice())
+}
+
+/// The size by which a statement is rationed.
+pub(crate) fn statement_bytes(signed: &SignedStatement) -> usize {
+    let lists = match &signed.statement {
+        Statement::Seconded(receipt) => list_bytes(&receipt.commitments),
+        Statement::Valid(_) => 0,
+    };
+    signed.encoded_size() + lists
+}
 
 #[derive(Default)]
 pub(crate) struct Allowances {

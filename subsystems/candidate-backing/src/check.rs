@@ -1,6 +1,6 @@
 //! Fetching one candidate and checking it, with the help of other subsystems.
 
-use crate::{Buses, table::Seat};
+use crate::{Buses, allowances::list_bytes, table::Seat};
 use baton_messages::{
     AvailabilityStoreMessage, DisputeMessage, PeerFault, PeerId, Purpose, Recipient, RelayBlock,
     RuntimeApiMessage, StoreError, ValidationMessage, Validity,
@@ -207,7 +207,7 @@ impl Checker {
 
 impl Candidate {
     pub(crate) fn bytes(&self) -> usize {
-        self.committed.encoded_size() + self.data.pov.0.len()
+        self.committed.encoded_size() + list_bytes(&self.committed.commitments) + self.data.pov.0.len()
     }
 
     /// Other data says nothing about the candidate, so it must never get as far as a verdict.

@@ -2,7 +2,7 @@
 
 use crate::{
     CandidateBacking,
-    allowances::{FREE_BYTES, Loan, MAX_BYTES_PER_LEAF},
+    allowances::{FREE_BYTES, Loan, MAX_BYTES_PER_LEAF, statement_bytes},
     check::fits,
     table::{Imported, Seat},
 };
@@ -21,7 +21,6 @@ use baton_primitives::{
     runtime::Offence,
 };
 use baton_store::Duty;
-use parity_scale_codec::Encode;
 use std::{collections::BTreeSet, sync::Arc};
 
 pub(crate) struct Pending {
@@ -66,7 +65,7 @@ impl CandidateBacking {
             match (leaf.table.admit(&received.message), key) {
                 (Err(fault), _) => self.buses.network.report(received.peer, fault),
                 (Ok(Some(seat)), Some(key)) => {
-                    let (peer, bytes) = (received.peer, received.message.encoded_size());
+                    let (peer, bytes) = (received.peer, statement_bytes(&received.message));
                     self.unverified.push(peer, bytes, Pending { received, block, seat, key });
                 }
                 _ => {}
@@ -121,7 +120,7 @@ impl CandidateBacking {
         if is_our_key && matches!(received.message.statement, Statement::Seconded(_)) {
             self.edges.record.observe(key.0, Duty::Second { relay_parent: block.id }, &candidate.0);
         }
-        let bytes = received.message.encoded_size();
+        let bytes = statement_bytes(&received.message);
         if bytes > FREE_BYTES && matches!(leaf.table.admit(&received.message), Ok(Some(_))) {
             let lent: usize = leaf.loans.iter().map(|loan| loan.bytes).sum();
             if lent + bytes > MAX_BYTES_PER_LEAF || !self.allowances.lend(*key, bytes) {

@@ -341,3 +341,23 @@ fn a_large_seconding_uses_up_its_allowance_until_it_is_backed_or_time_has_passed
         });
     }
 }
+
+/// An empty message is one byte on the wire and 24 in memory, so the first would hold 12 MiB and each other 700 KiB.
+#[test]
+fn a_seconding_of_empty_messages_pays_for_the_memory_that_it_takes() {
+    Harness::run(async {
+        let mut node = Node::on_leaf(&Edges::in_memory(), &[]);
+        let hollow = |validator: usize, messages| {
+            let mut hollow = candidate(validator as u32 / 3, validator as u8);
+            hollow.commitments.upward_messages = vec![Vec::new(); messages];
+            sign(validator, Statement::Seconded(Box::new(hollow)))
+        };
+        let mut large = candidate(1, 9);
+        large.commitments.head_data = HeadData(vec![0; 11 << 19].into());
+        node.receive(&[hollow(1, 1 << 19), sign(3, Statement::Seconded(Box::new(large)))]);
+        node.receive(&[hollow(3, 30_000), hollow(4, 30_000)]);
+        node.play_slot().await;
+        let relayed: Vec<_> = node.published.iter().map(|signed| signed.validator.0).collect();
+        assert_eq!(relayed, [3, 4]);
+    });
+}
