@@ -259,7 +259,7 @@ impl ChainSync {
                     return finish(sync, batch, ctx);
                 }
                 sync.planner.downloads.open_to_rivals(&peer);
-                ctx.detach(sync.fetcher.clone().plead(download, None, batch), finish);
+                ctx.detach(sync.fetcher.clone().plead(download, batch), finish);
             });
         });
     }

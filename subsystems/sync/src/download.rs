@@ -2,6 +2,7 @@
 
 use crate::{
     Buses,
+    pace::Pace,
     planner::{Download, Yield},
 };
 use baton_messages::{
@@ -126,6 +127,21 @@ impl Fetcher {
         self.try_request(download).await.unwrap_or_default()
     }
 
+    fn new_pace(&self) -> Pace {
+        Pace::new(self.slot_duration, self.request_patience())
+    }
+
+    /// One request of a turn that takes several. `None` also if the peer has been too slow to earn it.
+    async fn paced_request(&self, download: Download, pace: &mut Pace) -> Option<Batch> {
+        if !pace.earns_a_request() {
+            return None;
+        }
+        let asked = self.clock.uptime();
+        let batch = self.try_request(download).await;
+        pace.note_wait(self.clock.uptime().saturating_sub(asked));
+        batch
+    }
+
     async fn try_request(&self, download: Download) -> Option<Batch> {
         let position = self.buses.chain.ask(self.request_patience(), ChainMessage::Position).await.ok()?;
         let locator = download.cursor.into_iter().chain(position.locator).collect();
@@ -178,8 +194,18 @@ impl Fetcher {
     }
 
     /// Imports the rest of a barred batch, as far as its descendants make the case for it.
-    pub(crate) async fn plead(self, download: Download, voted: Option<Voted>, mut batch: Batch) -> Batch {
-        while batch.is_barred && self.vouch(download, &voted, &batch).await.is_some() {
+    pub(crate) async fn plead(self, download: Download, batch: Batch) -> Batch {
+        self.plead_with(download, None, batch, &mut self.new_pace()).await
+    }
+
+    async fn plead_with(
+        &self,
+        download: Download,
+        voted: Option<&Voted>,
+        mut batch: Batch,
+        pace: &mut Pace,
+    ) -> Batch {
+        while batch.is_barred && self.vouch(download, voted, &batch, pace).await.is_some() {
             let waiting = batch.rest.len();
             batch = self.clone().absorb(download.peer, batch).await;
             if batch.rest.len() == waiting {
@@ -189,12 +215,18 @@ impl Fetcher {
         batch
     }
 
-    /// Shows the chain headers until it admits the barred block. Only full batches earn a further request.
-    async fn vouch(&self, download: Download, voted: &Option<Voted>, batch: &Batch) -> Option<()> {
+    /// Shows the chain headers until it admits the barred block. Only full batches, at the pace, earn a further request.
+    async fn vouch(
+        &self,
+        download: Download,
+        voted: Option<&Voted>,
+        batch: &Batch,
+        pace: &mut Pace,
+    ) -> Option<()> {
         let (mut headers, mut is_full, mut trail) = (batch.headers(), batch.got.is_full, None);
         loop {
             let last = headers.last()?.id();
-            let vouching = Box::new(Vouching { headers, trail, voted: voted.clone() });
+            let vouching = Box::new(Vouching { headers, trail, voted: voted.cloned() });
             let vouched =
                 self.buses.chain.ask(self.import_patience(), |reply| ChainMessage::Vouch { vouching, reply });
             match vouched.await.ok()? {
@@ -206,19 +238,25 @@ impl Fetcher {
                 }
                 _ => return None,
             }
-            let next = self.try_request(Download { cursor: Some(last), ..download }).await?;
+            pace.note_height(last.number);
+            let next = self.paced_request(Download { cursor: Some(last), ..download }, pace).await?;
             (headers, is_full) = (next.headers(), next.got.is_full);
             // An honest peer starts elsewhere if we have come by those blocks meanwhile.
             headers.first().filter(|first| first.parent_hash == last.hash)?;
         }
     }
 
-    /// Fetches the chain to a block that is wished for, for as long as the peer sends full batches that advance.
+    /// Fetches the chain to a block that is wished for, for as long as full batches advance at the pace.
     pub(crate) async fn pursue(self, peer: PeerId, voted: Voted) -> Batch {
         let mut download = Download { peer, head: voted.block, cursor: None };
+        let mut pace = self.new_pace();
         loop {
-            let batch = self.clone().absorb(peer, self.clone().request(download).await).await;
-            let batch = self.clone().plead(download, Some(voted.clone()), batch).await;
+            let batch = self.paced_request(download, &mut pace).await.unwrap_or_default();
+            let batch = self.clone().absorb(peer, batch).await;
+            let batch = self.plead_with(download, Some(&voted), batch, &mut pace).await;
+            if let Some(last) = batch.got.last {
+                pace.note_height(last.number);
+            }
             if !batch.got.is_full
                 || !batch.got.advances(download.cursor)
                 || self.is_stored(&download.head.hash)

@@ -12,6 +12,7 @@
 mod actor;
 mod backlog;
 mod download;
+mod pace;
 mod peers;
 mod planner;
 mod pushes;

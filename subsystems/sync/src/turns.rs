@@ -6,7 +6,10 @@
 
 use crate::peers::Peers;
 use baton_messages::PeerId;
-use std::{collections::BTreeMap, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Duration,
+};
 
 /// For those that have proved themselves, and again for the rest.
 const PLACES_FOR_AUTHORITIES: usize = 8;
@@ -28,7 +31,7 @@ pub(crate) enum Outcome {
     Useless,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 struct Class {
     is_authority: bool,
     /// Its last turn delivered, and in time.
@@ -83,6 +86,10 @@ impl<Task: Copy> Turns<Task> {
         self.records.remove(peer);
     }
 
+    fn free_places(&self, class: Class) -> usize {
+        class.places().saturating_sub(self.running.values().filter(|it| it.class == class).count())
+    }
+
     /// Gives the turn to the first peer in line that has a place, and a task that no rival has to itself.
     pub(crate) fn start(
         &mut self,
@@ -93,20 +100,25 @@ impl<Task: Copy> Turns<Task> {
     ) -> Option<(PeerId, Task)> {
         let free =
             self.records.iter().filter(|(id, it)| it.rests_until <= now && !self.running.contains_key(id));
-        let able = free.filter_map(|(id, record)| {
+        let waiting = free.filter_map(|(id, record)| {
             let class = Class { is_authority: peers.is_authority(id), is_proven: record.is_proven };
-            let has_place = self.running.values().filter(|it| it.class == class).count() < class.places();
-            let task = has_place.then(|| task_for(id))??;
+            let task = (self.free_places(class) > 0).then(|| task_for(id))??;
+            Some((*id, record.ticket, class, task))
+        });
+        let mut line: Vec<_> = waiting.collect();
+        line.sort_by_key(|(_, ticket, class, _)| (!class.is_authority, *ticket));
+        // The last place is kept for a peer that waits for a rival, or well-timed rivals could keep it out for good.
+        let mut passed_over = BTreeSet::new();
+        let (peer, class, task, rivals) = line.into_iter().find_map(|(peer, _, class, task)| {
             let rivals = || {
                 let above = self.running.values().filter(|it| it.class.standing() >= class.standing());
                 above.filter(|it| are_rivals(&it.task, &task))
             };
-            rivals()
-                .all(|it| it.alone_until <= now)
-                .then(|| (*id, record.ticket, class, task, rivals().count()))
-        });
-        let (peer, _, class, task, rivals) =
-            able.min_by_key(|(_, ticket, class, ..)| (!class.is_authority, *ticket))?;
+            let is_first = passed_over.insert(class);
+            let may_start =
+                (is_first || self.free_places(class) > 1) && rivals().all(|it| it.alone_until <= now);
+            may_start.then(|| (peer, class, task, rivals().count()))
+        })?;
         let patience =
             self.slot_duration / PATIENCE_SHARE * (1 << (rivals as u32).min(MAX_PATIENCE_DOUBLINGS));
         self.running.insert(peer, Running { task, class, alone_until: now + patience, is_prompt: false });

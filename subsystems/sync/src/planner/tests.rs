@@ -166,3 +166,24 @@ fn votes_for_invented_blocks_crowd_out_no_other_voters_block() {
     let asked = sweep(&mut planner, block(7), 0..6, &[5, 6]);
     assert!((1..=4).all(|id| asked.contains(&id)), "{asked:?}");
 }
+
+#[test]
+fn a_well_timed_rival_does_not_give_the_last_place_to_those_further_back() {
+    const HONEST: u8 = 200;
+    const RIVAL: u8 = 201;
+    // Four guests with heads of their own hold the places, and four more wait behind the honest one.
+    let silent = |ids: std::ops::Range<u8>| ids.map(|id| (id, u32::from(id - GUEST + 1)));
+    let mut planner =
+        planner(silent(GUEST..GUEST + 4).chain([(HONEST, 500)]).chain(silent(GUEST + 4..GUEST + 8)));
+    let holders = downloads(&mut planner, START);
+    assert_eq!(holders.len(), 4);
+
+    let now = SLOT * 3;
+    planner.set_status(peer(RIVAL), ChainStatus { best: block(900), ..ChainStatus::default() });
+    planner.downloads.credit(&peer(RIVAL));
+    assert_eq!(asked(&mut planner, now), [RIVAL]);
+    holders.into_iter().for_each(|holder| planner.finish_download(holder, Yield::default(), now));
+    let mut turns = asked(&mut planner, now);
+    turns.extend(asked(&mut planner, now + SECOND));
+    assert_eq!(turns, [GUEST + 4, GUEST + 5, GUEST + 6, HONEST]);
+}

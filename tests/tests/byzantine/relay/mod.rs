@@ -5,6 +5,7 @@ mod duplicates;
 mod forced_changes;
 mod justifications;
 mod mining;
+mod padding;
 mod sync;
 mod twins;
 mod warp;

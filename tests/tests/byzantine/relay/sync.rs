@@ -23,7 +23,7 @@ use std::{
     time::Duration,
 };
 
-fn claims(lie: impl Fn(&mut ChainStatus) + Copy + Send + Sync + 'static) -> Changes {
+pub(super) fn claims(lie: impl Fn(&mut ChainStatus) + Copy + Send + Sync + 'static) -> Changes {
     Changes::new().intercept_from::<SyncMessage, NetworkMessage, _>(move |_| {
         move |mut message| {
             if let NetworkMessage::Notify(_, Notice::ChainStatus(status)) = &mut message {
@@ -60,7 +60,7 @@ fn drips(asked: &Arc<AtomicUsize>) -> Changes {
     })
 }
 
-fn add_guest(network: &Network, changes: Changes) -> usize {
+pub(super) fn add_guest(network: &Network, changes: Changes) -> usize {
     let guest = network.add(Role::Follower, changes);
     network.mark_faulty(guest);
     network.start(guest);
