@@ -10,7 +10,8 @@ use std::{collections::BTreeMap, fmt};
 
 /// How many entries are kept for each key and kind of duty.
 const KEPT_ENTRIES: usize = 2048;
-/// Disputes are dropped by age rather than by number, since one session may have many.
+/// Disputes must also be this old to be dropped, since one session may have many. Age alone would not do: a vote on a
+/// fork that is far ahead, and loses, would drop the sessions that the chain has yet to reach.
 const KEPT_DISPUTE_SESSIONS: u64 = 32;
 /// Stands for a duty that two merged records signed differently. Nothing that is ever signed equals it.
 const CONTESTED: &[u8] = b"contested";
@@ -115,11 +116,8 @@ impl History {
                 let lane = self.0.entry((key, kind)).or_default();
                 lane.signed.insert((age, duty), content);
                 while let Some((&(oldest, _), _)) = lane.signed.first_key_value() {
-                    let expired = match kind {
-                        Kind::Dispute => oldest.0 + KEPT_DISPUTE_SESSIONS < age.0,
-                        _ => lane.signed.len() > KEPT_ENTRIES,
-                    };
-                    if !expired {
+                    let is_recent = kind == Kind::Dispute && oldest.0 + KEPT_DISPUTE_SESSIONS >= age.0;
+                    if is_recent || lane.signed.len() <= KEPT_ENTRIES {
                         break;
                     }
                     lane.signed.pop_first();

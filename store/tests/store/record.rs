@@ -118,8 +118,12 @@ fn the_file_stays_bounded_and_dropped_duties_stay_refused() {
     let files = Arc::default();
     let first = open(&files);
     (1..=SLOTS).for_each(|slot| first.authorize(KEY, block(slot), b"a").unwrap());
-    [1, 8, 40].into_iter().for_each(|session| first.authorize(KEY, dispute(session), b"a").unwrap());
     assert!(files.read(FILE).unwrap().unwrap().len() < SLOTS as usize * FRAME / 3);
+    [1, 8].into_iter().for_each(|session| first.authorize(KEY, dispute(session), b"a").unwrap());
+    for nth in 0..2048u32 {
+        let candidate = CandidateHash(Hash::of_encoded(&nth).0);
+        first.authorize(KEY, Duty::Dispute { session: SessionIndex(40), candidate }, b"a").unwrap();
+    }
     for record in [first, open(&files), open(&files)] {
         let duties = [block(1), block(SLOTS - 2048), dispute(1), block(SLOTS - 2047), dispute(8)];
         let refusals = duties.map(|duty| record.authorize(KEY, duty, b"b").unwrap_err());

@@ -238,11 +238,24 @@ impl DisputeCoordinator {
             }
             self.reverted.remove(&block.hash);
         }
+        let mut sessions = BTreeSet::new();
         for block in &update.discarded {
-            self.book.remove_block(block);
+            sessions.extend(self.book.remove_block(block).map(|(session, _)| session.index));
             self.reverted.remove(block);
         }
+        sessions.retain(|index| Some(*index) > self.book.sessions.finalized);
+        sessions.into_iter().for_each(|index| self.abandon(index));
         self.prune();
+    }
+
+    /// Leaves a session to the forks that remain. Its sightings are swept once the chain has passed it.
+    fn abandon(&mut self, index: SessionIndex) {
+        let live = self.book.live_sessions(index);
+        if self.book.sessions.abandon(index, &live) {
+            self.forget(&(index..SessionIndex(index.0.saturating_add(1))));
+            SESSIONS.remove(&mut self.book.writes, &index);
+        }
+        live.iter().for_each(|session| self.book.learn_session(session, &[], &self.edges.keystore));
     }
 
     /// Takes the roster of a finalized block. What we counted under a rival is void.
@@ -263,7 +276,7 @@ impl DisputeCoordinator {
     }
 
     fn prune(&mut self) {
-        let oldest = self.book.sessions.first_recent().min(self.book.sessions.finalized.unwrap_or_default());
+        let oldest = self.book.sessions.first_kept();
         if oldest > self.book.sessions.oldest {
             self.book.sessions.prune(oldest).into_iter().for_each(|session| self.sweeper.add(session));
             self.forget(&(SessionIndex(0)..oldest));

@@ -88,6 +88,12 @@ impl Book {
         Some(roster)
     }
 
+    /// The session with this index, from each unfinalized block whose children are in it.
+    pub(crate) fn live_sessions(&self, index: SessionIndex) -> Vec<Arc<Session>> {
+        let sessions = self.blocks.values().map(|((session, _), _)| session);
+        sessions.filter(|session| session.index == index).cloned().collect()
+    }
+
     /// The unfinalized blocks that included a candidate.
     pub(crate) fn including(&self, subject: &Subject) -> &[BlockId] {
         self.inclusions.get(subject).map_or(&[], Vec::as_slice)

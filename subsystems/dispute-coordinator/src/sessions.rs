@@ -52,6 +52,11 @@ pub(crate) fn seating(session: &Session) -> Hash {
 }
 
 impl Known {
+    /// The first session whose disputes a block of this one takes.
+    fn first_disputable(&self) -> SessionIndex {
+        SessionIndex(self.session.index.0.saturating_sub(self.session.info.dispute_period))
+    }
+
     /// Whether there are backers, and all are convicted.
     pub(crate) fn has_convicted(&self, backers: impl Iterator<Item = ValidatorIndex>) -> bool {
         let mut backers = backers.peekable();
@@ -108,6 +113,19 @@ impl Sessions {
         self.is_rival(session) && self.known.remove(&session.index).is_some()
     }
 
+    /// A discarded fork had this session, and `live` are those of its index on the remaining forks. Returns whether ours
+    /// is none of them, and is now forgotten.
+    pub(crate) fn abandon(&mut self, index: SessionIndex, live: &[Arc<Session>]) -> bool {
+        self.contested.remove(&index);
+        let is_lost =
+            live.iter().all(|session| self.is_rival(session)) && self.known.remove(&index).is_some();
+        if is_lost {
+            self.losers.retain(|(_, Reverse(session), _)| *session != index);
+            self.choose_disabled();
+        }
+        is_lost
+    }
+
     pub(crate) fn newest(&self) -> Option<&Known> {
         self.known.values().next_back()
     }
@@ -118,9 +136,12 @@ impl Sessions {
     }
 
     pub(crate) fn first_recent(&self) -> SessionIndex {
-        let first =
-            |it: &Known| SessionIndex(it.session.index.0.saturating_sub(it.session.info.dispute_period));
-        self.newest().map(first).unwrap_or_default()
+        self.newest().map(Known::first_disputable).unwrap_or_default()
+    }
+
+    /// It goes by finality, since a fork that is many sessions ahead may yet lose.
+    pub(crate) fn first_kept(&self) -> SessionIndex {
+        self.finalized.and_then(|index| self.get(index)).map(Known::first_disputable).unwrap_or_default()
     }
 
     /// Returns the entry if this has changed it.

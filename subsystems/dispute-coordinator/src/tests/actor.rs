@@ -2,7 +2,7 @@ use super::*;
 use crate::{actor::OVERDUE_SLOTS, spam_slots::SPAM_SLOTS};
 
 const PARTICIPATIONS: &str = "baton_dispute_participations_total";
-const STORED_VOTES: &str = "baton_dispute_stored_votes";
+pub(super) const STORED_VOTES: &str = "baton_dispute_stored_votes";
 
 fn found_invalid(candidate: u32) -> DisputeMessage {
     let receipt = Box::new(receipt(candidate));

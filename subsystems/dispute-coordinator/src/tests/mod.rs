@@ -171,11 +171,15 @@ impl Node {
     }
 
     async fn finalize(&self, numbers: std::ops::RangeInclusive<u32>) {
+        self.finalize_discarding(numbers, &[]).await;
+    }
+
+    async fn finalize_discarding(&self, numbers: std::ops::RangeInclusive<u32>, discarded: &[u32]) {
         let newly_final: Vec<_> = numbers.map(|number| empty_block(number, 0).id).collect();
         let update = Finalized {
             block: *newly_final.last().unwrap(),
             newly_final,
-            discarded: vec![],
+            discarded: discarded.iter().map(|number| empty_block(*number, 0).id.hash).collect(),
             voters: voters(),
         };
         self.0.signal(Signal::BlockFinalized(Arc::new(update)));

@@ -55,3 +55,45 @@ fn a_fork_that_is_not_final_disables_nobody() {
         assert_eq!(node.metric("baton_dispute_participations_total"), 1.0);
     });
 }
+
+/// Whether a dispute of session 1 is verified. Its votes are signed for session 0, so it then gets no answer.
+async fn takes_up_session_1(node: &Node) -> bool {
+    let (valid, invalid) = (Box::new(backing(1, 0)), Box::new(explicit(1, 3, false)));
+    let request = SendDispute { receipt: Box::new(receipt(1)), session: SessionIndex(1), valid, invalid };
+    let (responder, response) = oneshot::channel();
+    let (peer, authority) = (PeerId::default(), Some(pair(3).public()));
+    node.0.send(DisputeMessage::DisputeRequest(Incoming { peer, authority, request, responder }));
+    response.await.is_err()
+}
+
+#[test]
+fn a_rival_set_contests_nothing_once_its_fork_is_discarded() {
+    for chain_is_there_already in [true, false] {
+        Harness::run(async {
+            let node = Node::start(US, &Disk::in_memory());
+            node.import(empty_block(1, 0)).await;
+            node.import(seating(empty_block(9, 1), 1..7)).await;
+            if chain_is_there_already {
+                node.import(empty_block(2, 1)).await;
+                assert!(!takes_up_session_1(&node).await);
+            }
+            node.finalize_discarding(1..=1, &[9]).await;
+            node.import(empty_block(3, 1)).await;
+            assert!(takes_up_session_1(&node).await);
+        });
+    }
+}
+
+#[test]
+fn a_fork_with_later_sessions_prunes_no_dispute() {
+    Harness::run(async {
+        let node = Node::start(US, &Disk::in_memory());
+        node.import(block(1)).await;
+        node.hear(1, &[6], false).await;
+        node.import(empty_block(2, 1)).await;
+        node.finalize(1..=2).await;
+        let stored = node.metric(super::actor::STORED_VOTES);
+        node.import(empty_block(9, 10)).await;
+        assert_eq!((stored, node.metric(super::actor::STORED_VOTES)), (3.0, 3.0));
+    });
+}

@@ -6,6 +6,7 @@ mod collators;
 mod disputes;
 mod rules;
 mod seconding;
+mod sessions;
 mod spreading;
 
 use crate::support::SLOT;
@@ -84,12 +85,16 @@ async fn govern(network: &Network, calls: impl IntoIterator<Item = Call>) {
 }
 
 /// A dispute in session 0.
-fn dispute(
+fn dispute(receipt: CandidateReceipt, valid: (usize, DisputeStatement), accuser: usize) -> SendDispute {
+    dispute_in(SessionIndex(0), receipt, valid, accuser)
+}
+
+fn dispute_in(
+    session: SessionIndex,
     receipt: CandidateReceipt,
     (voter, statement): (usize, DisputeStatement),
     accuser: usize,
 ) -> SendDispute {
-    let session = SessionIndex(0);
     let vote = |validator, statement: DisputeStatement| {
         let signature = key(validator).sign(&statement.payload(receipt.hash(), session).unwrap());
         Box::new(DisputeVote { statement, validator: ValidatorIndex::at(validator), signature })

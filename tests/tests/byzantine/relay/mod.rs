@@ -40,7 +40,7 @@ fn key(validator: usize) -> Pair {
     Pair::from_uri(&development_uri(validator).parse().unwrap())
 }
 
-fn current_slot(network: &Network) -> Slot {
+pub(super) fn current_slot(network: &Network) -> Slot {
     Slot::at(network.wiring(0).unwrap().edges().clock.now(), SLOT)
 }
 
@@ -93,7 +93,7 @@ async fn build(
 }
 
 /// A valid block for a claim, built on `node` and sealed by `author`. Each `variant` gives another.
-async fn forge(
+pub(super) async fn forge(
     network: &Network,
     (node, author): (usize, usize),
     parent: Header,
@@ -122,11 +122,11 @@ async fn import(
 }
 
 /// Makes a faulty node hold a block, so that it serves it.
-async fn plant(network: &Network, node: usize, block: &Arc<Block>) {
+pub(super) async fn plant(network: &Network, node: usize, block: &Arc<Block>) {
     import(network, node, block, BlockOrigin::Needed).await.unwrap();
 }
 
 /// Returns whether the two are connected.
-fn push(network: &Network, from: usize, to: usize, block: Arc<Block>) -> bool {
+pub(super) fn push(network: &Network, from: usize, to: usize, block: Arc<Block>) -> bool {
     network.inject(from, to, protocol::SYNC, Notice::Block(block).encode())
 }
