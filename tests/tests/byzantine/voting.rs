@@ -89,7 +89,7 @@ fn precommits_below_the_base_sent_to_one_node_do_not_stop_finality() {
             prevotes.dedup();
             let mut camps: Vec<_> = prevotes.chunk_by(|a, b| a.vote.target == b.vote.target).collect();
             camps.sort_by_key(|camp| camp.len());
-            let [[lone], [first, _]] = camps[..] else { return false };
+            let [[lone], [first, _]] = camps[..] else { return None };
             send_votes(network, node_of(first), lone.round, &[(VoteKind::Prevote, first.vote.target)]);
             let below_base = BlockId { hash: network.chain().genesis, number: 0 };
             let invented = BlockId { hash: Hash([9; 32]), ..lone.vote.target };
@@ -99,14 +99,20 @@ fn precommits_below_the_base_sent_to_one_node_do_not_stop_finality() {
                 lone.round,
                 &[below_base, invented].map(|it| (VoteKind::Precommit, it)),
             );
-            true
+            Some(lone.round)
         };
-        while !tokio::join!(network.run_slots(1), strike()).1 {
+        let round = loop {
+            if let ((), Some(round)) = tokio::join!(network.run_slots(1), strike()) {
+                break round;
+            }
             assert!(network.slot() < 600, "no fork came up");
-        }
+        };
         network.crash(FAULTY);
         network.run_slots(1).await;
-        assert!((0..3).all(|node| network.metric(node, "baton_grandpa_equivocations_total", &[]) == 1.0));
+        // A node takes votes of its round and the one before. One that is further on has done without them.
+        for node in (0..3).filter(|node| current_round(network, *node).0 <= round.0 + 1) {
+            assert_eq!(network.metric(node, "baton_grandpa_equivocations_total", &[]), 1.0);
+        }
         network.expect_progress(20).await;
         within!(network, 20, network.slashed() == [FAULTY]);
     });
