@@ -270,10 +270,15 @@ impl ChainSync {
     }
 
     fn justify(&mut self, only_later_sets: bool, ctx: &mut Context<Self>) {
-        if self.is_catching_up {
-            return;
+        // Authorities come first, so with one request at a time a faulty one could take every turn.
+        while !self.is_catching_up
+            && let Some(peer) = self.planner.next_justifier(only_later_sets, self.now())
+        {
+            self.ask_for_justification(peer, ctx);
         }
-        let Some(peer) = self.planner.next_justifier(only_later_sets, self.now()) else { return };
+    }
+
+    fn ask_for_justification(&self, peer: PeerId, ctx: &mut Context<Self>) {
         let ChainStatus { set, finalized, .. } = self.planner.ours;
         ctx.detach(self.fetcher.clone().justification(peer, set, finalized), move |sync, justified, ctx| {
             let now = sync.now();

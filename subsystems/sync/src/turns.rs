@@ -21,6 +21,8 @@ const MAX_PATIENCE_DOUBLINGS: u32 = 3;
 /// The part of a slot for which a peer rests after a useless turn; it doubles with each further one.
 const REST_SHARE: u32 = 4;
 const MAX_REST_DOUBLINGS: u32 = 4;
+/// In one of this many slots, guests wait for no authority. A faulty one can always have a request open.
+const SLOTS_PER_GUEST_SLOT: u64 = 4;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Outcome {
@@ -90,6 +92,10 @@ impl<Task: Copy> Turns<Task> {
         class.places().saturating_sub(self.running.values().filter(|it| it.class == class).count())
     }
 
+    fn is_guest_slot(&self, now: Duration) -> bool {
+        (now.div_duration_f64(self.slot_duration) as u64 + 1).is_multiple_of(SLOTS_PER_GUEST_SLOT)
+    }
+
     /// Gives the turn to the first peer in line that has a place, and a task that no rival has to itself.
     pub(crate) fn start(
         &mut self,
@@ -109,10 +115,13 @@ impl<Task: Copy> Turns<Task> {
         line.sort_by_key(|(_, ticket, class, _)| (!class.is_authority, *ticket));
         // The last place is kept for a peer that waits for a rival, or well-timed rivals could keep it out for good.
         let mut passed_over = BTreeSet::new();
+        let is_guest_slot = self.is_guest_slot(now);
         let (peer, class, task, rivals) = line.into_iter().find_map(|(peer, _, class, task)| {
             let rivals = || {
                 let above = self.running.values().filter(|it| it.class.standing() >= class.standing());
-                above.filter(|it| are_rivals(&it.task, &task))
+                above
+                    .filter(|it| !is_guest_slot || it.class.is_authority == class.is_authority)
+                    .filter(|it| are_rivals(&it.task, &task))
             };
             let is_first = passed_over.insert(class);
             let may_start =

@@ -187,3 +187,15 @@ fn a_well_timed_rival_does_not_give_the_last_place_to_those_further_back() {
     turns.extend(asked(&mut planner, now + SECOND));
     assert_eq!(turns, [GUEST + 4, GUEST + 5, GUEST + 6, HONEST]);
 }
+
+#[test]
+fn an_authority_that_reconnects_to_be_first_leaves_guests_one_slot_in_four() {
+    let justifiers = |now| {
+        let mut planner = planner([(GUEST, 500), (1, 500)]);
+        std::iter::from_fn(|| planner.next_justifier(false, now)).map(|peer| peer.0[0]).collect::<Vec<_>>()
+    };
+    for slot in 0..8 {
+        let expected: &[u8] = if slot % 4 == 3 { &[1, GUEST] } else { &[1] };
+        assert_eq!(justifiers(SLOT * slot), expected, "in slot {slot}");
+    }
+}

@@ -1,6 +1,6 @@
 //! Peers that lie about their chains, answer slowly, or send what nobody has sealed.
 
-use super::{ancestry, current_slot, import, key, push, simulation};
+use super::{ancestry, builds_on, current_slot, import, key, push, simulation};
 use crate::support::{SLOT, play, within};
 use baton::{
     Changes, Verdict,
@@ -9,7 +9,8 @@ use baton::{
         wire::{ChainStatus, JustifiedBlock, Notice},
     },
     primitives::{
-        Block, BlockId, Hash, Header, Slot,
+        Block, BlockId, Hash, Header, Slot, aura,
+        authoring::Authoring,
         babe::{self, PreDigest},
     },
     sim::{Network, Role},
@@ -161,6 +162,60 @@ fn guests_that_drip_and_push_unsigned_early_headers_stop_neither_sync_nor_finali
         }
         assert!(pushed > 1000 && asked.load(Relaxed) > 20, "{pushed} were pushed, and {asked:?} asked for");
         assert!((0..4).all(|node| network.finalized(node).number >= before + 15), "{:?}", network.lag());
+    });
+}
+
+#[test]
+fn an_authority_that_always_has_a_request_open_does_not_keep_a_node_from_its_guests() {
+    const VICTIM: usize = 2;
+    const LIAR: usize = 3;
+    const INVENTED: BlockId = BlockId { hash: Hash([7; 32]), number: 1_000_000 };
+    let liar = claims(|status| status.best = INVENTED).intercept(|_| {
+        |message| match message {
+            ChainMessage::BlocksRequest(_) => Verdict::Delay(message, SLOT / 10),
+            other => Verdict::Pass(other),
+        }
+    });
+    // A real block of its own would name another parent.
+    let liar = liar.intercept(|_| {
+        |message| match message {
+            SyncMessage::Authored(_) => Verdict::Drop,
+            other => Verdict::Pass(other),
+        }
+    });
+    // No vote or justification names a block here, so only downloads bring the chain.
+    let simulation = simulation(4, |it| (it.authoring, it.grandpa) = (Authoring::Aura, false));
+    play(&simulation.change(LIAR, liar), async |network| {
+        network.mark_faulty(LIAR);
+        network.run_slots(4).await;
+        network.crash(VICTIM);
+        network.run_slots(40).await;
+        // The guest is level before the two meet, or the victim would follow it up the chain.
+        let guest = network.add(Role::Follower, Changes::new());
+        (0..VICTIM).chain([guest]).for_each(|honest| network.cut(VICTIM, honest));
+        network.start(guest);
+        network.start(VICTIM);
+        // An empty answer for the parent of a pushed block earns no rest.
+        let header = Header {
+            parent_hash: INVENTED.hash,
+            number: INVENTED.number + 1,
+            digest: vec![aura::pre_digest(current_slot(network))],
+            ..Header::default()
+        };
+        let orphan = Arc::new(Block { header, extrinsics: Vec::new() });
+        let push_for = async |slots| {
+            for _ in 0..slots * 20 {
+                push(network, LIAR, VICTIM, orphan.clone());
+                tokio::time::sleep(SLOT / 20).await;
+            }
+        };
+        push_for(8).await;
+        let tip = network.best(0);
+        assert!(network.best(VICTIM).number + 16 < tip.number, "the victim is not far behind");
+        network.heal();
+        (0..VICTIM).for_each(|honest| network.cut(VICTIM, honest));
+        push_for(16).await;
+        assert!(builds_on(network, VICTIM, tip), "it is still at {}", network.best(VICTIM));
     });
 }
 
