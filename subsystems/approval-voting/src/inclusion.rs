@@ -63,6 +63,10 @@ pub(crate) struct Inclusion {
     pub(crate) approved: bool,
     /// Restarted whenever the candidate is reopened.
     pub(crate) times: Timetable,
+    /// When honest checkers could first answer. No report or twin moves it, or a series of them would hold the block.
+    pub(crate) waits_since: Timestamp,
+    /// The same, or when its approval was last taken back.
+    pub(crate) unapproved_since: Timestamp,
     pub(crate) no_shows: usize,
     pub(crate) review_at: Option<Timestamp>,
     by_story: Draw,
@@ -84,6 +88,8 @@ impl Inclusion {
             group,
             approved: false,
             times,
+            waits_since: times.start,
+            unapproved_since: times.start,
             no_shows: 0,
             review_at: None,
             by_story: Draw::default(),

@@ -263,11 +263,20 @@ impl Ledger {
                 .copied()
                 .collect::<Vec<_>>()
                 .into_iter()
-                .for_each(|it| self.reopen_block(it, now));
+                .for_each(|it| self.restart_block(it, now));
         }
     }
 
-    pub(crate) fn reopen_block(&mut self, hash: Hash, now: Timestamp) {
+    /// Reopens a block that honest checkers could not answer for until now.
+    pub(crate) fn restart_block(&mut self, hash: Hash, now: Timestamp) {
+        for inclusion in self.blocks.get_mut(&hash).into_iter().flat_map(|block| &mut block.inclusions) {
+            inclusion.waits_since = inclusion.waits_since.max(now);
+            inclusion.unapproved_since = inclusion.unapproved_since.max(now);
+        }
+        self.reopen_block(hash, now);
+    }
+
+    fn reopen_block(&mut self, hash: Hash, now: Timestamp) {
         let inclusions = self.blocks.get(&hash).map_or(0, |block| block.inclusions.len());
         (0..inclusions).for_each(|position| self.reopen((hash, position), now));
     }
@@ -278,6 +287,7 @@ impl Ledger {
         let Some(inclusion) = block.inclusions.get_mut(place.1) else { return };
         inclusion.times.start = inclusion.times.start.max(now);
         if std::mem::take(&mut inclusion.approved) {
+            inclusion.unapproved_since = inclusion.times.start;
             block.unapproved += 1;
             self.unapproved += 1;
             self.votable.forget_run();

@@ -58,16 +58,17 @@ fn patience(times: &Timetable) -> Duration {
     (times.slot_duration * PATIENCE_SLOTS).max(times.no_show.saturating_mul(PATIENCE_NO_SHOWS))
 }
 
-/// Whether an inclusion has the needed approvals, and half of our patience is gone. If only the time is lacking,
-/// `result` is reviewed then.
+/// Whether an inclusion has the needed approvals or those of the last resort, and half of our patience is gone. If only
+/// the time is lacking, `result` is reviewed then.
 pub(crate) fn is_overdue(
     inclusion: &Inclusion,
     quorum: &Quorum,
     result: &mut Assessment,
     now: Timestamp,
 ) -> bool {
-    inclusion.approvals() >= quorum.needed_approvals.min(quorum.non_backers)
-        && result.has_come(inclusion.times.start + patience(&inclusion.times) / 2, now)
+    let approvals = inclusion.approvals();
+    (approvals >= quorum.needed_approvals.min(quorum.non_backers) || quorum.allows_last_resort(approvals))
+        && result.has_come(inclusion.waits_since + patience(&inclusion.times) / 2, now)
 }
 
 impl Stagnation {
@@ -91,10 +92,9 @@ impl Stagnation {
         result: &mut Assessment,
         now: Timestamp,
     ) {
-        let times = &inclusion.times;
-        let patience = patience(times);
+        let patience = patience(&inclusion.times);
         let is_known = self.candidates.contains(&inclusion.candidate);
-        if !is_known && !result.has_come(times.start + patience, now) {
+        if !is_known && !result.has_come(inclusion.unapproved_since + patience, now) {
             return;
         }
         self.places.insert(place);

@@ -49,6 +49,11 @@ impl Quorum {
     pub(crate) fn is_certain(&self, approvals: usize) -> bool {
         3 * approvals > self.validators && self.extra_approvals == 0
     }
+
+    /// Whether the approvers and the backers together must include an honest validator.
+    pub(crate) fn allows_last_resort(&self, approvals: usize) -> bool {
+        approvals > 0 && approvals.saturating_add(self.backing_threshold) > self.validators / 3
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -182,8 +187,7 @@ impl Checkers {
         let mut result = self.take_tranches(Tranche::MAX, quorum, times, now);
         // In a small set a dead checker may have no cover. Backers and approvers then must include an honest one.
         if let Progress::Lacking { wave } = result.progress
-            && self.approvals > 0
-            && self.approvals.saturating_add(quorum.backing_threshold) > quorum.validators / 3
+            && quorum.allows_last_resort(self.approvals)
             && result.has_come(self.last_hope(wave, quorum, times), now)
         {
             result.progress = Progress::Approved;

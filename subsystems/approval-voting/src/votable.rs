@@ -58,7 +58,7 @@ impl Ledger {
             block.is_some_and(|block| block.hash == *hash)
         };
         let surfaced: Vec<_> = self.votable.unannounced.extract_if(.., is_in_chain).collect();
-        surfaced.iter().for_each(|(hash, _)| self.reopen_block(*hash, now));
+        surfaced.iter().for_each(|(hash, _)| self.restart_block(*hash, now));
         !surfaced.is_empty()
     }
 

@@ -30,6 +30,13 @@ fn reporting(first: &RelayBlock) -> RelayBlock {
     child
 }
 
+/// Each demand is on a fork of its own.
+fn demanding(first: &RelayBlock, demand: u8) -> RelayBlock {
+    let mut fork = block(2, demand, 0, &first.context.own_session);
+    fork.context.extra_checking.demands = vec![(first.context.included[0].receipt.hash(), demand.into())];
+    fork
+}
+
 #[test]
 fn equivocation_needs_checkers_from_a_vrf_over_the_block_hash() {
     Harness::run(async {
@@ -78,7 +85,8 @@ fn a_count_that_only_we_find_short_ends_with_our_own_check() {
             let first = approved_block(&node).await;
             node.import(&twin_of(&first)).await;
             node.hear([assignment(&first, 6, SECOND_DRAW)]).await;
-            node.0.advance(SLOT * 9).await;
+            // The ten slots count from the block, which came a slot before its twin.
+            node.0.advance(SLOT * 8).await;
             assert!(node.0.sent::<RecoveryMessage>().is_empty());
             node.0.advance(SLOT).await;
             assert_eq!(node.approved(&[first.id]).await, 0);
@@ -86,6 +94,41 @@ fn a_count_that_only_we_find_short_ends_with_our_own_check() {
             assert_eq!(node.approved(&[first.id]).await, approved);
         });
     }
+}
+
+/// We are a backer, and no further checker answers.
+#[test]
+fn reports_and_twins_do_not_put_off_our_own_check() {
+    for (validity, approved) in [(Validity::Valid, 1), (Validity::Invalid("forged".into()), 0)] {
+        Harness::run(async {
+            let node = Node::start(Some(0), &Disk::in_memory());
+            let first = approved_block(&node).await;
+            let report = |demand| demanding(&first, demand);
+            for fork in [report(1), report(2), twin_of(&first), report(3), report(4)] {
+                node.import(&fork).await;
+                node.0.advance(SLOT * 2).await;
+                assert_eq!(node.approved(&[first.id]).await, 0);
+            }
+            node.check(validity).await;
+            node.import(&report(5)).await;
+            assert_eq!(node.approved(&[first.id]).await, approved);
+        });
+    }
+}
+
+#[test]
+fn further_reports_do_not_put_off_stagnation() {
+    Harness::run(async {
+        let node = Node::start(None, &Disk::in_memory());
+        let first = approved_block(&node).await;
+        node.0.advance(SLOT * 30).await;
+        for demand in 1..=7 {
+            node.import(&demanding(&first, demand)).await;
+            node.0.advance(SLOT * 3).await;
+            let stagnant = node.0.edges().metrics.value("baton_approval_stagnant_forks", &[]);
+            assert_eq!(stagnant, f64::from(demand == 7));
+        }
+    });
 }
 
 #[test]

@@ -4,6 +4,7 @@ mod checkers;
 mod code;
 mod collators;
 mod disputes;
+mod reports;
 mod rules;
 mod seconding;
 mod sessions;
