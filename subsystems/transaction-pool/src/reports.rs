@@ -81,14 +81,20 @@ impl TransactionPool {
         if self.reports.0.contains_key(&id) {
             return Ok(());
         }
-        if held.len() >= MAX_REPORTS_PER_OFFENDER {
-            match held.into_iter().min().filter(|(least, _)| *least < self.promise(&offence)) {
+        let (promise, replaces) = (self.promise(&offence), held.len() >= MAX_REPORTS_PER_OFFENDER);
+        if replaces {
+            match held.into_iter().min().filter(|(least, _)| *least < promise) {
                 Some((_, weakest)) => self.drop_report(weakest),
                 None => return Ok(()),
             }
         }
         if self.reports.len() < MAX_REPORTS {
             OFFENCES.write(&*self.edges.disk.db, &id, &(offence.clone(), at))?;
+            // In a stall nothing else flushes, so a power cut could take the proof and every block with its report.
+            // Proofs about no real block can replace each other without end, and are not worth a flush each.
+            if !replaces || promise.is_some_and(|(is_real, _)| is_real) {
+                self.edges.disk.db.flush()?;
+            }
             self.reports.insert(id, offence, at);
         }
         Ok(())
