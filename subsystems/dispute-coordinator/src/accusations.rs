@@ -3,8 +3,9 @@
 //! It has no chunks, so its data comes whole from those who voted on it. We keep that data before we vote: others
 //! will ask us, and a faulty holder may have served us alone.
 //!
-//! Until its dispute is confirmed, it gets only a backer's CPU time. No honest validator need have passed it, so with a checker's time it could be made
-//! to finish on fast machines and time out on the rest, and one side would be slashed.
+//! Until its dispute is confirmed, it gets only a backer's CPU time. No honest validator need have passed it, so
+//! with a checker's time it could be made to finish on fast machines and time out on the rest, and one side would be
+//! slashed.
 
 use crate::{
     Buses, DisputeCoordinator,

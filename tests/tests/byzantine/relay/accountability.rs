@@ -32,7 +32,7 @@ fn an_authority_is_asked_while_silent_strangers_hold_every_inquiry() {
         };
         let mut unanswered = Vec::new();
         for _ in 0..12 {
-            (0..=AUTHORITY).for_each(|id| _ = node.send(AccountabilityMessage::Diverged(Public([id; 32]))));
+            (0..=AUTHORITY).for_each(|id| node.send(AccountabilityMessage::Diverged(Public([id; 32]))));
             node.advance(SLOT / 4).await;
             for message in node.sent() {
                 match message {

@@ -217,7 +217,8 @@ fn a_future_time_in_another_engines_digest_does_not_keep_a_node_from_the_final_v
     });
 }
 
-/// Whether a fork outweighs the best chain differs from node to node. One that took it would vote for what no other can fetch.
+/// Whether a fork outweighs the best chain differs from node to node. One that took it would vote for what no other
+/// can fetch.
 #[test]
 fn no_weight_brings_in_a_header_too_large_for_a_proof() {
     play(&without_votes(4), async |network| {
