@@ -109,6 +109,12 @@ impl VoterSet {
         self.total_weight
     }
 
+    /// What these keys weigh together. Outsiders and repeats add nothing.
+    pub fn weight_of<'a>(&self, keys: impl IntoIterator<Item = &'a Public>) -> u64 {
+        let positions: BTreeSet<_> = keys.into_iter().filter_map(|key| self.position(key)).collect();
+        positions.into_iter().map(|position| self.voters[position].1).sum()
+    }
+
     /// The weight of a supermajority.
     pub fn threshold(&self) -> u64 {
         self.total_weight - self.total_weight.saturating_sub(1) / 3

@@ -133,12 +133,7 @@ fn genuine_votes(testimony: &Testimony, voters: &VoterSet) -> Vec<(VoteKind, Sig
 }
 
 fn weight(votes: &[(VoteKind, SignedVote)], kind: VoteKind, voters: &VoterSet) -> u64 {
-    let positions: BTreeSet<_> = votes
-        .iter()
-        .filter(|(own, _)| *own == kind)
-        .filter_map(|(_, vote)| voters.position(&vote.voter))
-        .collect();
-    positions.into_iter().map(|position| voters.voters()[position].1).sum()
+    voters.weight_of(votes.iter().filter(|(own, _)| *own == kind).map(|(_, vote)| &vote.voter))
 }
 
 fn equivocations(

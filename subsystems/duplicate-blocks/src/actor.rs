@@ -146,7 +146,7 @@ impl DuplicateBlocks {
     /// of blocks so, and leave none for a vote that a live round needs.
     fn repair(&self, Voted { block, voters }: Voted, from: PeerId) {
         let Some(Voters { set, .. }) = self.voters.as_deref() else { return };
-        let weight: u64 = voters.iter().filter_map(|voter| Some(set.voters()[set.position(voter)?].1)).sum();
+        let weight = set.weight_of(&voters);
         if weight > set.total_weight() - set.threshold() {
             for voter in voters.into_iter().take(VOTERS_PER_REPAIR) {
                 self.buses.sync.send(SyncMessage::FetchVoted { block, from, voter });

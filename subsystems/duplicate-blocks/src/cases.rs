@@ -215,9 +215,7 @@ impl Cases {
         let on_version = fork.iter().filter_map(|block| self.votes.get(block));
         let support: Votes =
             on_version.flat_map(|votes| votes.iter().map(|(voter, vote)| (*voter, *vote))).collect();
-        let weights =
-            support.keys().filter_map(|voter| Some(u128::from(voters.voters()[voters.position(voter)?].1)));
-        if weights.sum::<u128>() * 100
+        if u128::from(voters.weight_of(support.keys())) * 100
             >= u128::from(voters.total_weight()) * u128::from(self.threshold_percent)
         {
             return Some(

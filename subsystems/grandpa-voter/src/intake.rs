@@ -9,7 +9,7 @@ use baton_primitives::{
     BlockId, BlockNumber,
     grandpa::{EquivocationProof, RoundNumber, SetId, SignedVote, VoteKind},
 };
-use std::{collections::BTreeSet, time::Duration};
+use std::time::Duration;
 
 /// Nothing vouches for the base of a peer's round, and every block above it is read. A round that is this far below
 /// finality was followed by others.
@@ -124,7 +124,9 @@ impl Voter {
         chain: &impl Ancestry,
         intake: &mut Intake,
     ) -> Option<CompletedRound> {
-        if !self.is_supermajority(&completed.precommits) {
+        if self.voters.weight_of(completed.precommits.iter().map(|vote| &vote.voter))
+            < self.voters.threshold()
+        {
             return None;
         }
         self.ahead.entry(completed.round).or_insert_with(|| Round::new(self.voters.clone(), completed.base));
@@ -134,11 +136,6 @@ impl Voter {
         votes_of(self.set, completed).for_each(|vote| _ = merged.import(round, vote, chain));
         intake.proofs.append(&mut merged.proofs);
         Some(CompletedRound { base: completed.base, ..summary(completed.round, round) })
-    }
-
-    fn is_supermajority(&self, votes: &[SignedVote]) -> bool {
-        let voters: BTreeSet<_> = votes.iter().filter_map(|vote| self.voters.position(&vote.voter)).collect();
-        voters.into_iter().map(|voter| self.voters.voters()[voter].1).sum::<u64>() >= self.voters.threshold()
     }
 
     /// Moves past a round that we ourselves have completed and stored.
