@@ -74,6 +74,8 @@ fn decode_collation(bytes: Bytes) -> Result<Option<(CommittedReceipt, Pov)>, Dec
 pub const MAX_BLOCKS_PER_RESPONSE: usize = 64;
 /// A response takes no further block once it has this many bytes.
 pub const BLOCKS_RESPONSE_TARGET_BYTES: usize = 4 * 1024 * 1024;
+/// What a response of 8 MiB holds. A node that stored a larger justification could not help others past its set.
+pub const MAX_JUSTIFICATION_BYTES: usize = 8 * 1024 * 1024 - 1024;
 /// The most blocks in a locator.
 pub const MAX_LOCATOR_BLOCKS: usize = 64;
 

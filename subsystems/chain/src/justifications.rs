@@ -2,16 +2,13 @@
 //!
 //! Anyone can pad one and leave it valid: with repeats, or with precommits of outsiders for invented descendants.
 
-use baton_messages::Voters;
+use baton_messages::{Voters, wire::MAX_JUSTIFICATION_BYTES};
 use baton_primitives::{
     Hash,
     grandpa::{Justification, VoterSet},
 };
 use parity_scale_codec::Encode;
 use std::collections::BTreeMap;
-
-/// It must fit in a response of 8 MiB, or those who ask us could not leave a set behind.
-const MAX_JUSTIFICATION_BYTES: usize = 8 * 1024 * 1024 - 1024;
 
 /// The justification of the highest block that `justification` proves final, with nothing to spare.
 pub(crate) fn check(mut justification: Justification, voters: &Voters) -> Result<Justification, String> {

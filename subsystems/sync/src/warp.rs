@@ -6,7 +6,10 @@
 use crate::download::Fetcher;
 use baton_messages::{
     ChainMessage, PeerFault, PeerId, Recipient, Voters, WarpTarget,
-    wire::{GetTrieNodes, GetWarpSteps, MAX_TRIE_NODES_PER_REQUEST, WARP_RESPONSE_TARGET_BYTES, WarpStep},
+    wire::{
+        GetTrieNodes, GetWarpSteps, MAX_JUSTIFICATION_BYTES, MAX_TRIE_NODES_PER_REQUEST,
+        WARP_RESPONSE_TARGET_BYTES, WarpStep,
+    },
 };
 use baton_orchestrator::{Edges, Work};
 use baton_primitives::{
@@ -28,8 +31,6 @@ const FAILURES_BEFORE_DENIAL: u32 = 2;
 /// A finalized block that is no more slots old than this is a target at once. A larger age would let one peer choose a
 /// block whose state the others have pruned.
 const RECENT_SLOTS: u64 = 64;
-/// What a response to `GetJustification` holds.
-const MAX_JUSTIFICATION_BYTES: usize = 8 * 1024 * 1024 - 1024;
 const NODES_PER_PROGRESS_LINE: u64 = 50_000;
 
 pub(crate) enum Turn {
