@@ -1,6 +1,14 @@
 //! What the tests share.
 
-use baton::sim::{Network, Simulation};
+use baton::{
+    primitives::{
+        Hash,
+        babe::Epoch,
+        codec,
+        crypto::{Keystore, development_uri},
+    },
+    sim::{Network, Simulation},
+};
 use std::time::Duration;
 
 pub(crate) const SLOT: Duration = Duration::from_secs(6);
@@ -8,6 +16,17 @@ pub(crate) const SLOT: Duration = Duration::from_secs(6);
 /// `BATON_TEST_SEED` runs the tests from another seed.
 pub(crate) fn seed() -> u64 {
     std::env::var("BATON_TEST_SEED").map_or(1, |seed| seed.parse().expect("BATON_TEST_SEED is a number"))
+}
+
+pub(crate) fn keystore(validator: usize) -> Keystore {
+    Keystore::with_session_keys(&development_uri(validator).parse().unwrap()).unwrap()
+}
+
+/// The current and the next epoch, in a node's state after `block`.
+pub(crate) fn epochs(network: &Network, node: usize, block: Hash) -> [Epoch; 2] {
+    let mut state = network.state(node, block).unwrap();
+    ["BabeApi_current_epoch", "BabeApi_next_epoch"]
+        .map(|method| codec::decode(&network.chain().runtime.call(&mut state, method, &[]).unwrap()).unwrap())
 }
 
 /// Runs a script that must break no invariant.

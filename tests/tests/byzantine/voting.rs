@@ -1,6 +1,6 @@
 //! Faulty voters against GRANDPA.
 
-use crate::support::{SLOT, play, within};
+use crate::support::{SLOT, keystore, play, within};
 use baton::{
     Changes, Verdict,
     messages::{
@@ -9,7 +9,7 @@ use baton::{
     },
     primitives::{
         BlockId, Hash,
-        crypto::{KeyType, Keystore, development_uri, ed25519},
+        crypto::{KeyType, ed25519},
         grandpa::{Justification, RoundNumber, SetId, Vote, VoteKind},
     },
     sim::{self, DiskSnapshot, Network, Scenario, Simulation},
@@ -34,7 +34,7 @@ fn one_set(validators: usize) -> Simulation {
 }
 
 pub(crate) fn voter_key(validator: usize) -> Arc<ed25519::Pair> {
-    let keystore = Keystore::with_session_keys(&development_uri(validator).parse().unwrap()).unwrap();
+    let keystore = keystore(validator);
     keystore.grandpa(&ed25519::Public(keystore.public_keys(KeyType::GRANDPA)[0])).unwrap()
 }
 

@@ -3,7 +3,7 @@
 use super::*;
 use crate::{
     relay::{current_slot, forge, plant, push},
-    support::play,
+    support::{keystore, play},
 };
 use baton::{
     Changes, Misbehaviour, Verdict,
@@ -11,7 +11,6 @@ use baton::{
     primitives::{
         Header,
         babe::PreDigest,
-        crypto::Keystore,
         parachain::{CandidateHash, CandidateReport, Complaint},
     },
 };
@@ -56,8 +55,7 @@ fn ever_higher_demands_on_side_forks_hold_a_block_for_a_bounded_time() {
         network.run_slots(4).await;
         let (chain, slot) = (network.wiring(0).unwrap().sender(), current_slot(network).next());
         let epoch = chain.ask(SLOT, |reply| ChainMessage::AuthoringBase { slot, reply }).await.unwrap().epoch;
-        let keys =
-            [5, 6].map(|it| Keystore::with_session_keys(&development_uri(it).parse().unwrap()).unwrap());
+        let keys = [5, 6].map(keystore);
         let (mut saved, mut last_report, mut longest_wait) = (VecDeque::<PreDigest>::new(), 0, 0);
         let (mut target, mut demand) = (None, 0);
         for _ in 0..60 {

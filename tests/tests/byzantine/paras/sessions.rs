@@ -4,16 +4,14 @@
 use super::*;
 use crate::{
     relay::{current_slot, forge, plant, push},
-    support::{play, within},
+    support::{self, keystore, play, within},
 };
 use baton::{
     Changes, Verdict,
     messages::{AvailabilityStoreMessage, GrandpaMessage},
     primitives::{
         CoreIndex, Header, Slot,
-        babe::{Epoch, PreDigest},
-        codec,
-        crypto::Keystore,
+        babe::PreDigest,
         parachain::{AvailableData, CandidateDescriptor, Pov, ValidKind},
     },
     store::Duty,
@@ -53,14 +51,11 @@ async fn show_fork_after_outage(network: &Network, epochs: u64) -> SessionIndex 
     within!(network, 60, is_heavy(network.header(0, network.best(0).hash).unwrap()));
     network.run_slots(1).await;
 
-    let keystore = Keystore::with_session_keys(&development_uri(FAULTY).parse().unwrap()).unwrap();
+    let keystore = keystore(FAULTY);
     let mut parent = network.header(0, network.finalized(0).hash).unwrap();
     let mut slots = from..current_slot(network).0;
     while let Some(slot) = slots.next().map(Slot) {
-        let mut state = network.state(FAULTY, parent.hash()).unwrap();
-        let [current, next] = ["BabeApi_current_epoch", "BabeApi_next_epoch"].map(|method| {
-            codec::decode::<Epoch>(&network.chain().runtime.call(&mut state, method, &[]).unwrap()).unwrap()
-        });
+        let [current, next] = support::epochs(network, FAULTY, parent.hash());
         let epoch = if slot < current.end_slot() { current } else { next.skipped_to(slot) };
         let Some((claim, _)) = epoch.claim(slot, &keystore).filter(|(it, _)| !is_primary(it)) else {
             continue;

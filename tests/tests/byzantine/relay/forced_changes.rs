@@ -1,16 +1,11 @@
 //! Governance ends a stall with a forced change of voters, and a validator replays its calls on a side fork.
 
 use super::{ancestry, current_slot, forge, import, key, plant, push, simulation};
-use crate::support::{SLOT, play, within};
+use crate::support::{SLOT, epochs, keystore, play, within};
 use baton::{
     Changes,
     messages::{BlockOrigin, ChainMessage, PoolMessage},
-    primitives::{
-        Block, Extrinsic, Header, Slot,
-        babe::{Epoch, PreDigest},
-        codec,
-        crypto::{Keystore, development_uri},
-    },
+    primitives::{Block, Extrinsic, Header, Slot, babe::PreDigest},
     runtime::{AccountId, Call},
     sim::{Network, Role},
     store::Blocks,
@@ -33,13 +28,10 @@ async fn side_fork(
     from: Slot,
     calls: &[Extrinsic],
 ) -> Vec<Arc<Block>> {
-    let keystore = Keystore::with_session_keys(&development_uri(FAULTY).parse().unwrap()).unwrap();
+    let keystore = keystore(FAULTY);
     let (mut fork, mut enacted_at) = (Vec::new(), None);
     for slot in (from.0..current_slot(network).0).map(Slot) {
-        let mut state = network.state(FAULTY, parent.hash()).unwrap();
-        let [current, next] = ["BabeApi_current_epoch", "BabeApi_next_epoch"].map(|method| {
-            codec::decode::<Epoch>(&network.chain().runtime.call(&mut state, method, &[]).unwrap()).unwrap()
-        });
+        let [current, next] = epochs(network, FAULTY, parent.hash());
         let has_shrunk = current.authorities.len() == 6;
         let epoch = if slot < current.end_slot() { current } else { next.skipped_to(slot) };
         let Some((claim, _)) = epoch.claim(slot, &keystore) else { continue };
@@ -117,10 +109,8 @@ fn voters_that_have_signed_under_an_undone_change_go_on_after_the_next() {
         let finalized = network.finalized(0);
         let force = |delay| Call::ForceGrandpaChange { delay, last_finalized: finalized.number };
         let claim = PreDigest::of(&network.header(0, network.best(0).hash).unwrap()).unwrap();
-        let keystore = Keystore::with_session_keys(&development_uri(FAULTY).parse().unwrap()).unwrap();
-        let mut state = network.state(0, finalized.hash).unwrap();
-        let epoch = network.chain().runtime.call(&mut state, "BabeApi_current_epoch", &[]).unwrap();
-        let epoch: Epoch = codec::decode(&epoch).unwrap();
+        let keystore = keystore(FAULTY);
+        let [epoch, _] = epochs(network, 0, finalized.hash);
         let own = |(claim, _): &(PreDigest, _)| !claim.is_primary();
         let (claim, _) =
             (claim.slot().0 + 1..).find_map(|it| epoch.claim(Slot(it), &keystore).filter(own)).unwrap();

@@ -2,7 +2,7 @@
 
 use super::{ancestry, current_slot, forge, plant, push, simulation};
 use crate::{
-    support::{SLOT, play, within},
+    support::{SLOT, epochs, keystore, play, within},
     voting::{current_round, scripted_voter, send_votes, voter_key},
 };
 use baton::{
@@ -10,9 +10,7 @@ use baton::{
     messages::{ChainMessage, FinalityError, GrandpaMessage, SyncMessage, wire::GrandpaVote},
     primitives::{
         Block, BlockId, DigestItem, Header, Slot,
-        babe::{Epoch, PreDigest},
-        codec,
-        crypto::{Keystore, development_uri},
+        babe::PreDigest,
         grandpa::{Justification, SetId, Vote, VoteKind},
     },
     sim::{Network, Role},
@@ -25,10 +23,8 @@ const FAULTY: usize = 3;
 /// A child of the finalized block in an unused slot of the faulty validator. It adds no weight to its fork.
 async fn side_block(network: &Network) -> Arc<Block> {
     let parent = network.header(0, network.finalized(0).hash).unwrap();
-    let keystore = Keystore::with_session_keys(&development_uri(FAULTY).parse().unwrap()).unwrap();
-    let mut state = network.state(0, parent.hash()).unwrap();
-    let epoch = network.chain().runtime.call(&mut state, "BabeApi_current_epoch", &[]).unwrap();
-    let epoch: Epoch = codec::decode(&epoch).unwrap();
+    let keystore = keystore(FAULTY);
+    let [epoch, _] = epochs(network, 0, parent.hash());
     let later = (PreDigest::of(&parent).unwrap().slot().0 + 1..).map(Slot);
     let (claim, _) =
         later.filter_map(|slot| epoch.claim(slot, &keystore)).find(|(it, _)| !it.is_primary()).unwrap();

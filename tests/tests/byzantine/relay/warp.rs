@@ -4,15 +4,13 @@ use super::{
     forced_changes::submit,
     justifications::{padded, stored},
     key, mute_voter, simulation,
+    sync::claims,
 };
 use crate::support::{SLOT, play, within};
 use baton::{
     Changes, Verdict,
-    messages::{
-        ChainMessage, NetworkMessage, SyncMessage,
-        wire::{Notice, WarpStep},
-    },
-    primitives::{BlockId, BlockNumber},
+    messages::{ChainMessage, wire::WarpStep},
+    primitives::BlockNumber,
     runtime::Call,
     sim::{Network, Role},
 };
@@ -25,14 +23,7 @@ const TRIE_NODES: &str = "baton_warp_trie_nodes_total";
 type Answer = Arc<Mutex<Option<WarpStep>>>;
 
 fn claims_finality_at(height: BlockNumber) -> Changes {
-    Changes::new().intercept_from::<SyncMessage, NetworkMessage, _>(move |_| {
-        move |mut message| {
-            if let NetworkMessage::Notify(_, Notice::ChainStatus(status)) = &mut message {
-                status.finalized = BlockId { number: height, ..status.finalized };
-            }
-            Verdict::Pass(message)
-        }
-    })
+    claims(move |status| status.finalized.number = height)
 }
 
 /// Answers with the given step while there is one.
