@@ -400,6 +400,7 @@ impl Handler<Signal> for ChainSync {
             Signal::ActiveLeaves(update) => {
                 let age = self.fetcher.current_slot().0.saturating_sub(update.block.slot.0);
                 self.backlog.on_import(update.block.id.number, age, self.now());
+                self.planner.downloads.note_import();
                 self.tell_author();
                 self.justify_arrived(update.block.id, ctx);
                 if update.activated {

@@ -148,7 +148,11 @@ impl Planner {
             _ if advances || is_done || was_mentioned => Outcome::Passable,
             _ => Outcome::Useless,
         };
-        self.downloads.finish(&download.peer, outcome, now);
+        if advances && got.is_full && !is_done {
+            self.downloads.finish_with_more(&download.peer, outcome, now);
+        } else {
+            self.downloads.finish(&download.peer, outcome, now);
+        }
     }
 
     pub(crate) fn next_wish(

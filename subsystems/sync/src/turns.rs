@@ -2,7 +2,8 @@
 //!
 //! Peers stand in a line, which they join at the back and go back to after each turn, so neither a node key nor a
 //! new connection moves anyone forward. A request keeps others from asking for the same thing only for a short while,
-//! and never keeps a peer of higher standing from it. Each class of peer has its own places.
+//! and never keeps a peer of higher standing from it. Each class of peer has its own places. Only a guest that is bringing
+//! us up a long chain stays in front.
 
 use crate::peers::Peers;
 use baton_messages::PeerId;
@@ -23,6 +24,8 @@ const REST_SHARE: u32 = 4;
 const MAX_REST_DOUBLINGS: u32 = 4;
 /// In one of this many slots, guests wait for no authority. A faulty one can always have a request open.
 const SLOTS_PER_GUEST_SLOT: u64 = 4;
+/// A guest stays in front for so many new blocks in one turn, which is far more than a chain grows while others wait.
+const BLOCKS_TO_STAY_IN_FRONT: u32 = 16;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Outcome {
@@ -64,6 +67,8 @@ struct Running<Task> {
     /// Until then, nobody of its standing or lower is asked for the same thing.
     alone_until: Duration,
     is_prompt: bool,
+    /// New blocks since the turn began, from anyone: strangers can push a batch just before its answer comes.
+    imported: u32,
 }
 
 pub(crate) struct Turns<Task> {
@@ -130,7 +135,8 @@ impl<Task: Copy> Turns<Task> {
         })?;
         let patience =
             self.slot_duration / PATIENCE_SHARE * (1 << (rivals as u32).min(MAX_PATIENCE_DOUBLINGS));
-        self.running.insert(peer, Running { task, class, alone_until: now + patience, is_prompt: false });
+        let running = Running { task, class, alone_until: now + patience, is_prompt: false, imported: 0 };
+        self.running.insert(peer, running);
         Some((peer, task))
     }
 
@@ -165,6 +171,23 @@ impl<Task: Copy> Turns<Task> {
             }
         }
         record.is_proven
+    }
+
+    pub(crate) fn note_import(&mut self) {
+        self.running.values_mut().for_each(|it| it.imported = it.imported.saturating_add(1));
+    }
+
+    /// As [`Self::finish`], for a peer that has more for us. Strangers can make the guests' line so long that a chain
+    /// grows by more than a batch in one round of it.
+    pub(crate) fn finish_with_more(&mut self, peer: &PeerId, outcome: Outcome, now: Duration) {
+        let has_earned =
+            |it: &Running<Task>| !it.class.is_authority && it.imported >= BLOCKS_TO_STAY_IN_FRONT;
+        let stays = self.running.get(peer).is_some_and(has_earned);
+        let kept = self.records.get(peer).filter(|_| stays).map(|record| record.ticket);
+        self.finish(peer, outcome, now);
+        if let Some((record, ticket)) = self.records.get_mut(peer).zip(kept) {
+            record.ticket = ticket;
+        }
     }
 
     /// The peer has given us something new out of turn.

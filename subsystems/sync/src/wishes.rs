@@ -144,7 +144,8 @@ impl Wishes {
             .collect()
     }
 
-    /// Within its class the peer that was asked longest ago; of those, one that should have the block; else any.
+    /// Within its class the peer that was asked longest ago; of those, half the time one that should have the block;
+    /// else any. Were claims always heeded, enough silent claimants would outlast our memory of whom we have asked.
     fn choose(
         &self,
         block: BlockId,
@@ -160,8 +161,11 @@ impl Wishes {
             return Some(hint);
         }
         let guests_first = (search.attempts + 1).is_multiple_of(ATTEMPTS_PER_GUEST);
+        let heeds_claims = rng.gen_bool(0.5);
         let should_have = |peer: &PeerId| {
-            search.hint == Some(*peer) || peers.connected[peer].status.is_some_and(|it| it.best == block)
+            heeds_claims
+                && (search.hint == Some(*peer)
+                    || peers.connected[peer].status.is_some_and(|it| it.best == block))
         };
         free.shuffle(rng);
         free.into_iter().min_by_key(|peer| {
@@ -177,3 +181,6 @@ impl Wishes {
         self.searches.values().map(|search| search.due).filter(|due| now < *due).min()
     }
 }
+
+#[cfg(test)]
+mod tests;

@@ -199,3 +199,19 @@ fn an_authority_that_reconnects_to_be_first_leaves_guests_one_slot_in_four() {
         assert_eq!(justifiers(SLOT * slot), expected, "in slot {slot}");
     }
 }
+
+#[test]
+fn only_a_guest_with_many_new_blocks_and_more_to_come_stays_in_front() {
+    for (first, imports, is_full, stays) in
+        [(GUEST, 16, true, true), (GUEST, 15, true, false), (GUEST, 16, false, false), (1, 16, true, false)]
+    {
+        let mut planner = planner([(first, 500), (first + 1, 500)]);
+        let download = planner.next_download(START, |_| false).unwrap();
+        (0..imports).for_each(|_| planner.downloads.note_import());
+        planner.finish_download(download, batch(64, true, is_full), START);
+        assert_eq!(turn(&mut planner, batch(65, true, true), START), first + u8::from(!stays));
+        if stays {
+            assert_eq!(asked(&mut planner, START)[0], first + 1, "each turn must earn it anew");
+        }
+    }
+}
