@@ -113,6 +113,7 @@ impl DisputeCoordinator {
         for (_, (session, disabled)) in SESSIONS.all(&*db)? {
             self.book.learn_session(&Arc::new(session), &disabled, &self.edges.keystore);
         }
+        self.book.sessions.mark_stored();
         for (subject, facts) in DISPUTES.all(&*db)? {
             let votes = VOTES.starting_with(&*db, &subject)?;
             self.book.import(subject, facts, votes.into_iter().map(|(_, vote)| vote));

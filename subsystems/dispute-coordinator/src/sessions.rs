@@ -33,6 +33,8 @@ pub(crate) struct Known {
     pub(crate) disabled: BTreeSet<ValidatorIndex>,
     /// Those who have lost a dispute by vouching for an invalid candidate. A further one would prove nothing new.
     pub(crate) convicted: BTreeSet<ValidatorIndex>,
+    /// Only the disk has told of it since the start. Its fork may have been discarded without a signal that we saw.
+    is_only_stored: bool,
 }
 
 #[derive(Default)]
@@ -126,8 +128,14 @@ impl Sessions {
         is_lost
     }
 
+    /// Says that the sessions so far were read from disk.
+    pub(crate) fn mark_stored(&mut self) {
+        self.known.values_mut().for_each(|known| known.is_only_stored = true);
+    }
+
+    /// Of those that blocks have shown, once there are any.
     pub(crate) fn newest(&self) -> Option<&Known> {
-        self.known.values().next_back()
+        self.known.values().rfind(|known| !known.is_only_stored).or(self.known.values().next_back())
     }
 
     /// The sessions whose disputes a chain still takes.
@@ -168,7 +176,9 @@ impl Sessions {
             disabled_on_chain: BTreeSet::new(),
             disabled: BTreeSet::new(),
             convicted: BTreeSet::new(),
+            is_only_stored: false,
         });
+        known.is_only_stored = false;
         disabled.iter().for_each(|validator| changed |= known.disabled_on_chain.insert(*validator));
         changed.then(|| {
             known.choose_disabled(&self.losers);

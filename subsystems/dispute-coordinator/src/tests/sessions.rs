@@ -97,3 +97,21 @@ fn a_fork_with_later_sessions_prunes_no_dispute() {
         assert_eq!((stored, node.metric(super::actor::STORED_VOTES)), (3.0, 3.0));
     });
 }
+
+/// The node is down when finality discards the fork, so no signal ever says so.
+#[test]
+fn a_later_session_from_before_a_restart_keeps_no_dispute_off_the_chain() {
+    let disk = Disk::in_memory();
+    Harness::run(async {
+        Node::start(US, &disk).import(empty_block(9, 10)).await;
+    });
+    Harness::run(async {
+        let node = Node::start(US, &disk);
+        node.import(block(1)).await;
+        node.finalize(1..=1).await;
+        node.hear(1, &[3, 4, 5], false).await;
+        let ask = |reply| DisputeMessage::VotesForBlock { parent: relay_parent(), reply };
+        let sets = node.0.sender().ask(SLOT, ask).await.unwrap();
+        assert_eq!(sets.iter().map(|set| set.candidate).collect::<Vec<_>>(), [receipt(1).hash()]);
+    });
+}

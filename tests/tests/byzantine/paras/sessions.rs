@@ -8,7 +8,7 @@ use crate::{
 };
 use baton::{
     Changes, Verdict,
-    messages::{AvailabilityStoreMessage, GrandpaMessage},
+    messages::{AvailabilityStoreMessage, ChainMessage, GrandpaMessage},
     primitives::{
         CoreIndex, Header, Slot,
         babe::PreDigest,
@@ -74,6 +74,21 @@ async fn show_fork_after_outage(network: &Network, epochs: u64) -> SessionIndex 
     tip.session.index
 }
 
+async fn expect_slash_for_a_false_dispute(network: &Network) {
+    for _ in 0..40 {
+        network.run_slots(1).await;
+        let mut context = context(network).await;
+        if let Some(placed) = context.included.pop() {
+            let valid = (FAULTY, DisputeStatement::explicit(true));
+            let dispute = dispute_in(context.own_session.index, placed.receipt, valid, FAULTY);
+            assert!(send(network, FAULTY, 0, &dispute).await.unwrap());
+            within!(network, 4 * EPOCH_SLOTS, network.slashed() == [FAULTY]);
+            return;
+        }
+    }
+    panic!("no candidate was included");
+}
+
 #[test]
 fn a_lost_fork_with_later_sessions_keeps_no_dispute_off_the_chain() {
     play(&with_short_sessions(), async |network| {
@@ -83,18 +98,42 @@ fn a_lost_fork_with_later_sessions_keeps_no_dispute_off_the_chain() {
         network.set_changes(2, Changes::new());
         network.start(2);
         within!(network, 20, network.finalized(0).number > stalled);
-        for _ in 0..40 {
-            network.run_slots(1).await;
-            let mut context = context(network).await;
-            if let Some(placed) = context.included.pop() {
-                let valid = (FAULTY, DisputeStatement::explicit(true));
-                let dispute = dispute_in(context.own_session.index, placed.receipt, valid, FAULTY);
-                assert!(send(network, FAULTY, 0, &dispute).await.unwrap());
-                within!(network, 4 * EPOCH_SLOTS, network.slashed() == [FAULTY]);
-                return;
-            }
+        expect_slash_for_a_false_dispute(network).await;
+    });
+}
+
+/// The honest nodes go down between their precommits and finality. When they are back, a justification discards the fork
+/// before their runtimes have described it again.
+#[test]
+fn a_restart_as_such_a_fork_is_discarded_keeps_no_dispute_off_the_chain() {
+    play(&with_short_sessions(), async |network| {
+        show_fork_after_outage(network, 16).await;
+        let stalled = network.finalized(0).number;
+        for node in 0..3 {
+            network.stop(node).await;
+            let never_finalizes = Changes::new().intercept(|_| {
+                |message| match message {
+                    ChainMessage::Finalize { .. } | ChainMessage::ImportJustification { .. } => Verdict::Drop,
+                    other => Verdict::Pass(other),
+                }
+            });
+            network.set_changes(node, never_finalizes);
+            network.start(node);
         }
-        panic!("no candidate was included");
+        within!(network, 30, network.finalized(FAULTY).number > stalled);
+        for node in 0..3 {
+            network.crash(node);
+            network.set_changes(node, Changes::new());
+        }
+        network.run_slots(1).await;
+        for node in 0..3 {
+            network.set_slowdown(node, 200);
+            network.start(node);
+        }
+        network.run_slots(4).await;
+        (0..3).for_each(|node| network.set_slowdown(node, 1));
+        network.run_slots(8).await;
+        expect_slash_for_a_false_dispute(network).await;
     });
 }
 
