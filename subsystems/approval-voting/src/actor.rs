@@ -16,7 +16,7 @@ use baton_messages::{
 use baton_orchestrator::{Alarm, Detach, Edges, FairBatcher, Sender, Work};
 use baton_primitives::{
     BlockId,
-    crypto::sr25519::VrfOutput,
+    crypto::{KeyType, sr25519::VrfOutput},
     parachain::{self, ConsensusLog, assignment::TRANCHES_PER_SLOT},
 };
 use baton_store::Blocks;
@@ -96,6 +96,7 @@ impl ApprovalVoting {
         let candidates = block.context.included.len();
         let us =
             (candidates > 0).then(|| our_index(&self.edges.keystore, &block.context.own_session)).flatten();
+        self.ledger.has_voter_key = !self.edges.keystore.public_keys(KeyType::GRANDPA).is_empty();
         self.ledger.add_block(block, us, self.slot_duration, self.edges.clock.now());
         if candidates == 0 {
             self.buses.grandpa.send(GrandpaMessage::MoreVotable);

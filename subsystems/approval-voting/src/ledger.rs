@@ -58,6 +58,8 @@ pub(crate) struct Ledger {
     pub(crate) candidates: BTreeMap<CandidateHash, Candidate>,
     pub(crate) unapproved: usize,
     pub(crate) voice: Voice,
+    /// Finality may then need our vote on a block of a session in which we have no seat, as after a forced change.
+    pub(crate) has_voter_key: bool,
     pub(crate) votable: Votable,
     pub(crate) stagnation: Stagnation,
     /// The first block that told each story. It outlives a discarded block, whose twin may yet come.
@@ -351,8 +353,9 @@ impl Ledger {
         let lacks_us = block.awaits_tickets || findings.called.len() > called_before;
         let is_counted =
             result.progress == Progress::Approved && (!lacks_us || quorum.is_certain(inclusion.approvals()));
+        let may_vote = block.us.is_some() || self.has_voter_key;
         let is_overdue =
-            !is_counted && block.us.is_some() && stagnation::is_overdue(inclusion, &quorum, &mut result, now);
+            !is_counted && may_vote && stagnation::is_overdue(inclusion, &quorum, &mut result, now);
         if is_overdue && candidate.check == Check::Unwanted {
             findings.overdue.push(inclusion.candidate);
         }

@@ -171,3 +171,28 @@ fn report_reopens_the_candidate_on_every_fork() {
         assert_eq!((node.approved(&[first.id]).await, node.approved(&[fork.id]).await), (0, 0));
     });
 }
+
+/// After a forced change, the voters of one session vote on the blocks of another. The report is shown to us alone.
+#[test]
+fn a_voter_without_a_seat_has_its_own_check_too() {
+    const OUTSIDER: u32 = 10;
+    for (validity, approved) in [(Validity::Valid, 1), (Validity::Invalid("forged".into()), 0)] {
+        Harness::run(async {
+            let node = Node::start(Some(OUTSIDER), &Disk::in_memory());
+            // Two approvers and two backers would be enough for the last resort.
+            let mut session = session(2);
+            std::sync::Arc::make_mut(&mut session).backing_thresholds = vec![1, 1];
+            let (first, kind) = (block(1, 0, 1, &session), AssignmentKind::Modulo);
+            node.import(&first).await;
+            node.hear(
+                [4, 5].into_iter().flat_map(|it| [assignment(&first, it, kind), approval(&first, it, it)]),
+            )
+            .await;
+            node.import(&demanding(&first, 1)).await;
+            node.0.advance(SLOT * 19).await;
+            assert_eq!(node.approved(&[first.id]).await, 0);
+            node.check(validity).await;
+            assert_eq!(node.approved(&[first.id]).await, approved);
+        });
+    }
+}
