@@ -10,6 +10,11 @@ const MIN_BLOCKS_PER_SLOT: u32 = 2;
 /// So many requests may take all our patience and bring nothing.
 const FREE_REQUESTS: u32 = 2;
 
+/// The wait that so many new blocks pay for.
+pub(crate) fn earned_by(blocks: u32, slot_duration: Duration) -> Duration {
+    slot_duration / MIN_BLOCKS_PER_SLOT * blocks
+}
+
 pub(crate) struct Pace {
     slot_duration: Duration,
     allowed: Duration,
@@ -34,7 +39,7 @@ impl Pace {
     /// The peer has brought us to a verified header at this height.
     pub(crate) fn note_height(&mut self, number: BlockNumber) {
         let highest = self.height.get_or_insert(number);
-        self.allowed += self.slot_duration / MIN_BLOCKS_PER_SLOT * number.saturating_sub(*highest);
+        self.allowed += earned_by(number.saturating_sub(*highest), self.slot_duration);
         *highest = number.max(*highest);
     }
 

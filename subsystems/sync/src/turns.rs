@@ -5,7 +5,7 @@
 //! and never keeps a peer of higher standing from it. Each class of peer has its own places. Only a guest that is bringing
 //! us up a long chain stays in front.
 
-use crate::peers::Peers;
+use crate::{pace, peers::Peers};
 use baton_messages::PeerId;
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -24,8 +24,6 @@ const REST_SHARE: u32 = 4;
 const MAX_REST_DOUBLINGS: u32 = 4;
 /// In one of this many slots, guests wait for no authority. A faulty one can always have a request open.
 const SLOTS_PER_GUEST_SLOT: u64 = 4;
-/// A guest stays in front for so many new blocks in one turn, which is far more than a chain grows while others wait.
-const BLOCKS_TO_STAY_IN_FRONT: u32 = 16;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Outcome {
@@ -67,6 +65,9 @@ struct Running<Task> {
     /// Until then, nobody of its standing or lower is asked for the same thing.
     alone_until: Duration,
     is_prompt: bool,
+    asked_at: Duration,
+    /// How long the answer took.
+    waited: Duration,
     /// New blocks since the turn began, from anyone: strangers can push a batch just before its answer comes.
     imported: u32,
 }
@@ -135,7 +136,9 @@ impl<Task: Copy> Turns<Task> {
         })?;
         let patience =
             self.slot_duration / PATIENCE_SHARE * (1 << (rivals as u32).min(MAX_PATIENCE_DOUBLINGS));
-        let running = Running { task, class, alone_until: now + patience, is_prompt: false, imported: 0 };
+        let (alone_until, waited) = (now + patience, Duration::MAX);
+        let running =
+            Running { task, class, alone_until, is_prompt: false, asked_at: now, waited, imported: 0 };
         self.running.insert(peer, running);
         Some((peer, task))
     }
@@ -144,6 +147,7 @@ impl<Task: Copy> Turns<Task> {
     pub(crate) fn answered(&mut self, peer: &PeerId, now: Duration) {
         if let Some(running) = self.running.get_mut(peer) {
             running.is_prompt = now <= running.alone_until;
+            running.waited = now.saturating_sub(running.asked_at);
             running.alone_until = Duration::MAX;
         }
     }
@@ -180,8 +184,9 @@ impl<Task: Copy> Turns<Task> {
     /// As [`Self::finish`], for a peer that has more for us. Strangers can make the guests' line so long that a chain
     /// grows by more than a batch in one round of it.
     pub(crate) fn finish_with_more(&mut self, peer: &PeerId, outcome: Outcome, now: Duration) {
-        let has_earned =
-            |it: &Running<Task>| !it.class.is_authority && it.imported >= BLOCKS_TO_STAY_IN_FRONT;
+        let has_earned = |it: &Running<Task>| {
+            !it.class.is_authority && it.waited < pace::earned_by(it.imported, self.slot_duration)
+        };
         let stays = self.running.get(peer).is_some_and(has_earned);
         let kept = self.records.get(peer).filter(|_| stays).map(|record| record.ticket);
         self.finish(peer, outcome, now);

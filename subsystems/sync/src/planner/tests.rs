@@ -201,17 +201,23 @@ fn an_authority_that_reconnects_to_be_first_leaves_guests_one_slot_in_four() {
 }
 
 #[test]
-fn only_a_guest_with_many_new_blocks_and_more_to_come_stays_in_front() {
-    for (first, imports, is_full, stays) in
-        [(GUEST, 16, true, true), (GUEST, 15, true, false), (GUEST, 16, false, false), (1, 16, true, false)]
-    {
+fn only_a_guest_that_outpaces_the_chain_and_has_more_to_come_stays_in_front() {
+    for (first, imports, wait, is_full, stays) in [
+        (GUEST, 1, SLOT / 3, true, true),
+        (GUEST, 7, SLOT * 3, true, true),
+        (GUEST, 6, SLOT * 3, true, false),
+        (GUEST, 0, START, true, false),
+        (GUEST, 16, START, false, false),
+        (1, 16, START, true, false),
+    ] {
         let mut planner = planner([(first, 500), (first + 1, 500)]);
         let download = planner.next_download(START, |_| false).unwrap();
+        planner.downloads.answered(&download.peer, wait);
         (0..imports).for_each(|_| planner.downloads.note_import());
-        planner.finish_download(download, batch(64, true, is_full), START);
-        assert_eq!(turn(&mut planner, batch(65, true, true), START), first + u8::from(!stays));
+        planner.finish_download(download, batch(64, true, is_full), wait);
+        assert_eq!(turn(&mut planner, batch(65, true, true), wait), first + u8::from(!stays));
         if stays {
-            assert_eq!(asked(&mut planner, START)[0], first + 1, "each turn must earn it anew");
+            assert_eq!(asked(&mut planner, wait)[0], first + 1, "each turn must earn it anew");
         }
     }
 }
