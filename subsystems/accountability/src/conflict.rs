@@ -17,8 +17,13 @@ pub(crate) fn against_ours(
     let in_reach =
         tip.number.checked_sub(theirs.target.number).is_some_and(|distance| distance <= MAX_DISTANCE_BLOCKS);
     let Some(ours) = blocks.justification(&tip.hash)?.filter(|_| in_reach) else { return Ok(None) };
+    if blocks.final_hash(theirs.target.number)? == Some(theirs.target.hash) {
+        return Ok(None);
+    }
+    // Faulty authors can pad the headers between, so only a supermajority's signatures make us read them.
+    let lowest = if theirs.proven_final(voters.id, &voters.set).is_ok() { theirs.target } else { tip };
     let (mut ancestry, mut hash) = (Vec::new(), tip.hash);
-    for _ in theirs.target.number..tip.number {
+    for _ in lowest.number..tip.number {
         let Some(header) = blocks.header(&hash)? else { return Ok(None) };
         hash = header.parent_hash;
         ancestry.push(header);
@@ -43,4 +48,41 @@ pub(crate) fn holds(conflict: &Conflict, voters: &Voters) -> bool {
         && [lower, higher]
             .into_iter()
             .all(|justification| justification.proven_final(*set, &voters.set).is_ok())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use baton_primitives::{
+        Block, Hash, Header,
+        crypto::ed25519::Pair,
+        grandpa::{RoundNumber, SetId, Vote, VoteKind, VoterSet},
+    };
+    use baton_store::{Batch, Disk};
+
+    fn justify(target: BlockId, voter: &Pair) -> Justification {
+        let round = RoundNumber(1);
+        let precommit = Vote { kind: VoteKind::Precommit, target }.sign(round, SetId(0), voter);
+        Justification { round, target, precommits: vec![precommit], ancestry: Vec::new() }
+    }
+
+    #[test]
+    fn only_a_signed_claim_makes_us_read_the_headers_above_it() {
+        let (disk, voter) = (Disk::in_memory(), Pair::from_seed(&[1; 32]));
+        let (blocks, mut batch, mut tip) = (Blocks::new(&disk), Batch::default(), BlockId::default());
+        for number in 1..=10 {
+            let header = Header { parent_hash: tip.hash, number, ..Header::default() };
+            tip = header.id();
+            blocks.put(&mut batch, &Block { header, extrinsics: Vec::new() }).unwrap();
+        }
+        blocks.put_justification(&mut batch, SetId(0), &justify(tip, &voter), 512);
+        disk.db.write(batch).unwrap();
+        let set = VoterSet::new(&[(voter.public(), 1)]).unwrap();
+        let voters = Voters { id: SetId(0), set, base: BlockId::default() };
+        let rival = BlockId { hash: Hash::of(b"rival"), number: 2 };
+        for (signer, headers, is_proof) in [(&voter, 8, true), (&Pair::from_seed(&[2; 32]), 0, false)] {
+            let conflict = against_ours(justify(rival, signer), &voters, &blocks).unwrap().unwrap();
+            assert_eq!((conflict.ancestry.len(), holds(&conflict, &voters)), (headers, is_proof));
+        }
+    }
 }
