@@ -32,6 +32,11 @@ impl Seen {
         self.newer.insert(hash);
     }
 
+    pub(crate) fn remove(&mut self, hash: &Hash) {
+        self.newer.remove(hash);
+        self.older.remove(hash);
+    }
+
     pub(crate) fn age(&mut self) {
         self.older = std::mem::take(&mut self.newer);
     }

@@ -22,10 +22,23 @@ enum Origin {
     Peer(PeerId),
 }
 
+#[derive(Default)]
+struct Line {
+    waiting: VecDeque<(Hash, Extrinsic, Origin)>,
+    bytes: usize,
+}
+
+impl Line {
+    /// How much of the queue it takes, by number or by size, in bytes.
+    fn share(&self) -> usize {
+        self.bytes.max(self.waiting.len() * (MAX_QUEUED_BYTES / MAX_QUEUED))
+    }
+}
+
 /// One line for our clients (`None`) and one for each peer, served in turn, so that a flood delays only its sender.
 #[derive(Default)]
 pub(crate) struct Intake {
-    lines: BTreeMap<Option<PeerId>, VecDeque<(Hash, Extrinsic, Origin)>>,
+    lines: BTreeMap<Option<PeerId>, Line>,
     turns: VecDeque<Option<PeerId>>,
     queued: usize,
     bytes: usize,
@@ -38,25 +51,47 @@ impl Intake {
             && self.bytes + transaction.0.len() <= MAX_QUEUED_BYTES / 4 * quarters
     }
 
+    /// Drops the latest transaction of the peer with the largest share, if that is more than `peer`'s would be with
+    /// `bytes` more.
+    fn shed_for(&mut self, peer: PeerId, bytes: usize) -> Option<Hash> {
+        let wanted = self.lines.get(&Some(peer)).map_or(0, Line::share) + bytes;
+        let of_peers = self.lines.iter_mut().filter(|(from, _)| from.is_some_and(|from| from != peer));
+        let (&from, line) = of_peers.max_by_key(|(_, line)| line.share())?;
+        let is_larger = line.share() > wanted + MAX_QUEUED_BYTES / MAX_QUEUED;
+        let (hash, transaction, _) = line.waiting.pop_back_if(|_| is_larger)?;
+        if !self.note_removal(from, &transaction) {
+            self.turns.retain(|turn| *turn != from);
+        }
+        Some(hash)
+    }
+
+    /// Returns whether the line goes on.
+    fn note_removal(&mut self, from: Option<PeerId>, transaction: &Extrinsic) -> bool {
+        self.queued -= 1;
+        self.bytes -= transaction.0.len();
+        let Some(line) = self.lines.get_mut(&from).filter(|line| !line.waiting.is_empty()) else {
+            self.lines.remove(&from);
+            return false;
+        };
+        line.bytes -= transaction.0.len();
+        true
+    }
+
     fn push(&mut self, from: Option<PeerId>, item: (Hash, Extrinsic, Origin)) {
+        let line = self.lines.entry(from).or_default();
         self.queued += 1;
         self.bytes += item.1.0.len();
-        let line = self.lines.entry(from).or_default();
-        self.turns.extend(line.is_empty().then_some(from));
-        line.push_back(item);
+        line.bytes += item.1.0.len();
+        self.turns.extend(line.waiting.is_empty().then_some(from));
+        line.waiting.push_back(item);
     }
 
     fn pop(&mut self) -> Option<(Hash, Extrinsic, Origin)> {
         let from = self.turns.pop_front()?;
-        let line = self.lines.get_mut(&from)?;
-        let item = line.pop_front()?;
-        if line.is_empty() {
-            self.lines.remove(&from);
-        } else {
+        let item = self.lines.get_mut(&from)?.waiting.pop_front()?;
+        if self.note_removal(from, &item.1) {
             self.turns.push_back(from);
         }
-        self.queued -= 1;
-        self.bytes -= item.1.0.len();
         Some(item)
     }
 }
@@ -75,15 +110,20 @@ impl TransactionPool {
 
     pub(crate) fn on_transactions(&mut self, peer: PeerId, transactions: Vec<Extrinsic>) {
         for transaction in transactions.into_iter().take(MAX_QUEUED) {
-            let line = self.intake.lines.get(&Some(peer)).map_or(0, VecDeque::len);
-            if line >= MAX_QUEUED_PER_PEER || !self.intake.has_room(&transaction, PEER_QUARTERS) {
-                break;
-            }
             let hash = transaction.hash();
-            if self.pool.get(&hash).is_none() && !self.seen.contains(&hash) {
-                self.seen.insert(hash);
-                self.intake.push(Some(peer), (hash, transaction, Origin::Peer(peer)));
+            if self.pool.get(&hash).is_some() || self.seen.contains(&hash) {
+                continue;
             }
+            if self.intake.lines.get(&Some(peer)).is_some_and(|it| it.waiting.len() >= MAX_QUEUED_PER_PEER) {
+                return;
+            }
+            while !self.intake.has_room(&transaction, PEER_QUARTERS) {
+                let Some(dropped) = self.intake.shed_for(peer, transaction.0.len()) else { return };
+                // Or a stranger could be first with an honest transaction, and have it dropped.
+                self.seen.remove(&dropped);
+            }
+            self.seen.insert(hash);
+            self.intake.push(Some(peer), (hash, transaction, Origin::Peer(peer)));
         }
     }
 

@@ -259,6 +259,31 @@ fn gossip_is_checked_and_flooded_once_and_repeated_while_it_waits() {
     });
 }
 
+/// The last thing that one stranger sends is the honest transaction, which is the first to be dropped.
+#[test]
+fn strangers_that_fill_the_intake_make_room_for_another_peer() {
+    for (count, bytes) in [(2047, 8), (5, 1 << 20)] {
+        Harness::run(async {
+            let (node, honest) = (Node::start(&Disk::in_memory()).await, transaction(1, 0, 1));
+            let hear = |peer, message| {
+                let peer = baton_primitives::crypto::ed25519::Public([peer; 32]);
+                node.harness.send(PoolMessage::Transactions(Received { peer, message }));
+            };
+            for stranger in 1..=8 {
+                let junk = (0..count).map(|nth: u32| {
+                    let mut junk = [&[stranger][..], &nth.to_le_bytes()].concat();
+                    junk.resize(bytes, 0);
+                    Extrinsic(junk.into())
+                });
+                hear(stranger, junk.chain((stranger == 1).then(|| honest.clone())).collect());
+            }
+            hear(9, vec![honest.clone()]);
+            node.run(1).await;
+            assert_eq!(node.ready(node.genesis).await, [honest]);
+        });
+    }
+}
+
 #[test]
 fn an_offence_is_pursued_across_a_restart_until_its_report_is_final() {
     let (disk, report) = (Disk::in_memory(), [transaction(REPORTING_ACCOUNT, 0, 9)]);
