@@ -1,6 +1,10 @@
 //! Our checks: recover a candidate's data, execute it, and try again if that gave no answer.
 
-use crate::{ApprovalVoting, Buses, candidate::Check, duties::our_index};
+use crate::{
+    ApprovalVoting, Buses,
+    candidate::{Candidate, Check},
+    duties::our_index,
+};
 use actix::Context;
 use baton_messages::{DisputeMessage, Purpose, Recovered, RecoveryMessage, ValidationMessage, Validity};
 use baton_orchestrator::Detach;
@@ -8,7 +12,11 @@ use baton_primitives::{
     BlockNumber, CoreIndex, ValidatorIndex,
     parachain::{CandidateHash, CandidateReceipt, Session},
 };
-use std::{collections::BTreeSet, sync::Arc, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+    time::Duration,
+};
 
 /// Each check may hold a whole PoV.
 const MAX_RUNNING_CHECKS: usize = 8;
@@ -21,6 +29,10 @@ const MAX_RETRY_DOUBLINGS: u32 = 4;
 pub(crate) struct Checks {
     /// Oldest first, since finality waits for those.
     queued: BTreeSet<(BlockNumber, CandidateHash)>,
+    /// Reported candidates that no unfinalized block includes. Everyone checks those, and a report on a fork that loses
+    /// is free, so they go one at a time.
+    late: BTreeSet<(BlockNumber, CandidateHash)>,
+    running_late: Option<CandidateHash>,
     /// By the uptime at which they are due.
     resting: BTreeSet<(Duration, CandidateHash)>,
     running: usize,
@@ -29,6 +41,34 @@ pub(crate) struct Checks {
 impl Checks {
     pub(crate) fn next_retry(&self) -> Option<Duration> {
         self.resting.first().map(|(due, _)| *due)
+    }
+
+    /// The next candidate to check, if there is room.
+    fn next(&mut self, candidates: &mut BTreeMap<CandidateHash, Candidate>) -> Option<CandidateHash> {
+        while self.running < MAX_RUNNING_CHECKS {
+            let late = self.running_late.is_none().then(|| self.late.pop_first()).flatten();
+            let (number, hash) = late.or_else(|| self.queued.pop_first())?;
+            let Some(candidate) = candidates.get_mut(&hash).filter(|it| it.check == Check::Queued) else {
+                continue;
+            };
+            if !candidate.places.is_empty() || late.is_some() {
+                self.running_late = self.running_late.or(late.map(|_| hash));
+                self.running += 1;
+                return Some(hash);
+            }
+            // A reported candidate is checked even after finality, or a true report would cost its bond.
+            if candidate.extra_approvals > 0 {
+                self.late.insert((number, hash));
+            } else {
+                candidate.check = Check::Unwanted;
+            }
+        }
+        None
+    }
+
+    fn finish(&mut self, hash: CandidateHash) {
+        self.running -= 1;
+        self.running_late.take_if(|late| *late == hash);
     }
 }
 
@@ -75,7 +115,9 @@ impl ApprovalVoting {
                 self.checks.queued.insert((candidate.number, hash));
             }
             Check::Valid => self.plan_approvals(hash),
-            Check::Queued | Check::Underway | Check::Resting | Check::Invalid => {}
+            // Another fork may have included it meanwhile.
+            Check::Queued => self.checks.queued.extend(self.checks.late.take(&(candidate.number, hash))),
+            Check::Underway | Check::Resting | Check::Invalid => {}
         }
     }
 
@@ -93,19 +135,9 @@ impl ApprovalVoting {
             self.checks.resting.pop_first();
             self.resume(hash);
         }
-        while self.checks.running < MAX_RUNNING_CHECKS
-            && let Some((_, hash)) = self.checks.queued.pop_first()
+        while let Some(hash) = self.checks.next(&mut self.ledger.candidates)
+            && let Some(candidate) = self.ledger.candidates.get_mut(&hash)
         {
-            let Some(candidate) =
-                self.ledger.candidates.get_mut(&hash).filter(|it| it.check == Check::Queued)
-            else {
-                continue;
-            };
-            // A reported candidate is checked even after finality, or a true report would cost its bond.
-            if candidate.places.is_empty() && candidate.extra_approvals == 0 {
-                candidate.check = Check::Unwanted;
-                continue;
-            }
             candidate.check = Check::Underway;
             if candidate.attempts == 0 {
                 self.metrics.duties.inc();
@@ -116,10 +148,9 @@ impl ApprovalVoting {
                 core: candidate.core,
                 holders: candidate.session.group(candidate.group).to_vec(),
             };
-            self.checks.running += 1;
             let check = task.clone().run(self.buses.clone(), self.slot_duration * PATIENCE_SLOTS);
             ctx.detach(check, move |actor, validity, ctx| {
-                actor.checks.running -= 1;
+                actor.checks.finish(hash);
                 actor.conclude(hash, &task, validity);
                 actor.progress(ctx);
             });

@@ -157,6 +157,31 @@ fn report_that_comes_after_finality_is_checked_all_the_same() {
 }
 
 #[test]
+fn reports_on_finalized_candidates_leave_room_for_the_checks_that_finality_waits_for() {
+    Harness::run(async {
+        let node = Node::start(Some(US), &Disk::in_memory());
+        let finalized: Vec<_> = (1..=12).map(|number| block(number, 0, 1, &session(0))).collect();
+        for block in &finalized {
+            node.import(block).await;
+        }
+        node.finalize(finalized.iter().map(|block| block.id).collect()).await;
+        let _drawn_by_chance = node.0.sent::<RecoveryMessage>();
+        let mut fork = block(13, 1, 0, &session(0));
+        fork.context.extra_checking.demands =
+            finalized.iter().map(|block| (block.context.included[0].receipt.hash(), 1)).collect();
+        node.import(&fork).await;
+        let waiting = block(13, 0, 1, &session(2));
+        node.import(&waiting).await;
+        let recovered = node.0.sent().into_iter().filter_map(|message| match message {
+            RecoveryMessage::Recover { receipt, .. } => Some(*receipt),
+            _ => None,
+        });
+        let expected = [&finalized[0], &waiting].map(|block| block.context.included[0].receipt.clone());
+        assert_eq!(recovered.collect::<Vec<_>>(), expected);
+    });
+}
+
+#[test]
 fn report_reopens_the_candidate_on_every_fork() {
     Harness::run(async {
         let node = Node::start(None, &Disk::in_memory());
