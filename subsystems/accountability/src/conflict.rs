@@ -75,7 +75,7 @@ mod tests {
             tip = header.id();
             blocks.put(&mut batch, &Block { header, extrinsics: Vec::new() }).unwrap();
         }
-        blocks.put_justification(&mut batch, SetId(0), &justify(tip, &voter), 512);
+        blocks.put_justification(&mut batch, SetId(0), &justify(tip, &voter), 512).unwrap();
         disk.db.write(batch).unwrap();
         let set = VoterSet::new(&[(voter.public(), 1)]).unwrap();
         let voters = Voters { id: SetId(0), set, base: BlockId::default() };
