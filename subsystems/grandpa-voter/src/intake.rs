@@ -11,8 +11,8 @@ use baton_primitives::{
 };
 use std::time::Duration;
 
-/// Nothing vouches for the base of a peer's round, and every block above it is read. A round that is this far below
-/// finality was followed by others.
+/// Nothing vouches for the base of a peer's round, and every block above it is read. One that is further below
+/// finality is replaced by our own finalized block.
 const MAX_BASE_AGE_BLOCKS: BlockNumber = 4096;
 
 /// What some votes call for.
@@ -89,11 +89,32 @@ impl Voter {
         intake: &mut Intake,
     ) -> bool {
         votes_of(self.set, completed).for_each(|vote| self.import(vote, chain, intake));
-        let is_recent = completed.base.number.saturating_add(MAX_BASE_AGE_BLOCKS) >= finalized.number;
-        if completed.round < self.number || !is_recent {
+        if completed.round < self.number {
             return false;
         }
-        let round = if completed.round == self.number {
+        let is_recent = completed.base.number.saturating_add(MAX_BASE_AGE_BLOCKS) >= finalized.number;
+        let base = if is_recent { completed.base } else { finalized };
+        let round = self.assemble(&CompletedRound { base, ..completed.clone() }, chain, intake);
+        let has_ended = |round: &Round| round.outcome().is_some_and(|outcome| outcome.is_proven);
+        let ended = if has_ended(&round) && round.state().finalized.is_some() {
+            Some(round)
+        } else if self.is_stuck(now) {
+            // The peer may have left without voting, on a precommit for a fork that we can never get. The heights end
+            // the round even so, but then nothing bears out the peer's base.
+            let from_ours = CompletedRound { base: finalized, ..summary(completed.round, &round) };
+            Some(self.replay(&from_ours, chain, &mut Intake::default())).filter(has_ended)
+        } else {
+            None
+        };
+        let Some(round) = ended else { return false };
+        intake.kept = votes_of(self.set, &summary(completed.round, &round)).collect();
+        self.enter_after(completed.round, Some(round), now);
+        true
+    }
+
+    /// A peer's round, which is ours or a later one, with the votes that we hold for it.
+    fn assemble(&mut self, completed: &CompletedRound, chain: &impl Ancestry, intake: &mut Intake) -> Round {
+        if completed.round == self.number {
             // The peer may have left out votes that we hold, and gossip does not bring those again.
             let all = CompletedRound { base: completed.base, ..summary(self.number, &self.current) };
             self.replay(&all, chain, &mut Intake::default())
@@ -106,13 +127,7 @@ impl Voter {
             let round = self.replay(completed, chain, &mut unfetched);
             intake.proofs.append(&mut unfetched.proofs);
             round
-        };
-        let has_ended = round.outcome().is_some_and(|outcome| outcome.is_proven);
-        if has_ended {
-            intake.kept = votes_of(self.set, &summary(completed.round, &round)).collect();
-            self.enter_after(completed.round, Some(round), now);
         }
-        has_ended
     }
 
     /// Adds a later round's votes to those of earlier answers; `None` unless it is one of the last two that honest

@@ -237,16 +237,18 @@ impl Round {
         self.highest_where(|vertex| self.support(*vertex, PREVOTES) >= self.voters.threshold())
     }
 
-    /// `None` until a supermajority has prevoted and precommitted.
+    /// `None` until a supermajority has prevoted and precommitted. The heights can end a round whose precommits we cannot
+    /// all place. The base then stands as what is finalized, so it must not be a peer's word.
     pub(crate) fn outcome(&self) -> Option<Outcome> {
         let state = self.state();
-        let (ghost, finalized, ceiling) = (state.ghost?, state.finalized?, self.ceiling());
+        let (ghost, ceiling) = (state.ghost?, self.ceiling());
+        let is_proven = ceiling.is_some_and(|ceiling| ceiling <= ghost.number);
+        let finalized = state.finalized.or(is_proven.then(|| self.base()))?;
         let down = self.graph.ancestry(self.graph.vertex(ghost)?).map(|vertex| self.graph.block(vertex));
         let under_ceiling = |block: &BlockId| ceiling.is_none_or(|ceiling| block.number <= ceiling);
         let mut estimates = [state.estimate, { down }.find(under_ceiling)].map(|it| it.unwrap_or(finalized));
         estimates.sort_by_key(|block| block.number);
         let [lower_estimate, higher_estimate] = estimates;
-        let is_proven = ceiling.is_some_and(|ceiling| ceiling <= ghost.number);
         Some(Outcome { ghost, higher_estimate, lower_estimate, finalized, is_proven })
     }
 

@@ -118,6 +118,30 @@ fn a_catch_up_is_refused_if_its_base_is_ancient_or_above_what_it_finalized() {
 }
 
 #[test]
+fn a_stuck_voter_follows_a_peer_past_a_precommit_that_it_cannot_place_and_trusts_only_its_own_base() {
+    let mut tree = Tree::default();
+    let finalized = BlockId { number: 5000, ..BASE };
+    let block = tree.grow(finalized, 0);
+    let votes = |kind, targets: [BlockId; 3]| {
+        (0..).zip(targets).map(|(from, it)| vote(1, kind, from, it).vote).collect()
+    };
+    let (prevotes, precommits) = (votes(Prevote, [block; 3]), votes(Precommit, [block, block, INVENTED]));
+    let completed = CompletedRound { round: RoundNumber(1), base: finalized, prevotes, precommits };
+    for base in [finalized, block, BASE] {
+        let (mut voter, completed) = (voter_among(4), CompletedRound { base, ..completed.clone() });
+        assert!(
+            voter.catch_up(&completed, finalized, &tree, GOSSIP_DELAY * 10, &mut Intake::default()),
+            "{base}"
+        );
+        assert_eq!((voter.current.base(), voter.last_estimate()), (finalized, block));
+
+        let mut restarted = voter_among(4);
+        restarted.resume(&voter.completed_round().unwrap(), &tree, Duration::ZERO, &mut Intake::default());
+        assert_eq!((restarted.number, restarted.last_estimate()), (RoundNumber(2), block));
+    }
+}
+
+#[test]
 fn the_next_round_is_left_to_gossip_until_we_are_stuck() {
     let is_behind = |set, round, delays| {
         voter_among(4)

@@ -3,6 +3,7 @@
 use super::*;
 use crate::voter::Due;
 use VoteKind::{Precommit, Prevote};
+use baton_messages::wire::CompletedRound;
 use rand::{
     Rng, SeedableRng,
     seq::{IteratorRandom, SliceRandom},
@@ -100,6 +101,7 @@ impl World {
                 self.publish_block(parent);
             }
             1 => self.lie(),
+            2 if self.rng.gen_bool(0.5) => self.forge_catch_up(one, other),
             2 => self.catch_up(one, other),
             3..10 => {
                 self.now += GOSSIP_DELAY;
@@ -119,6 +121,18 @@ impl World {
         let Some(completed) = self.honest[other].voter.completed_round() else { return };
         let (node, mut intake) = (&mut self.honest[one], Intake::default());
         node.voter.catch_up(&completed, node.finalized, &node.tree, self.now, &mut intake);
+        node.published.extend(intake.kept);
+    }
+
+    /// Shows a node another's open round from the lowest base, with faulty votes for a fork that only it gets.
+    fn forge_catch_up(&mut self, one: usize, other: usize) {
+        let mut forged = CompletedRound { base: BASE, ..self.honest[other].voter.open_round() };
+        let faulty = self.honest.len() as u8..self.voters;
+        let (node, mut intake) = (&mut self.honest[one], Intake::default());
+        let side = node.tree.grow(BASE, u32::MAX);
+        forged.prevotes.extend(faulty.clone().map(|from| vote(0, Prevote, from, side).vote));
+        forged.precommits.extend(faulty.map(|from| vote(0, Precommit, from, side).vote));
+        node.voter.catch_up(&forged, node.finalized, &node.tree, self.now, &mut intake);
         node.published.extend(intake.kept);
     }
 

@@ -21,7 +21,7 @@ use std::sync::{Arc, Mutex};
 const FAULTY: usize = 3;
 
 /// A child of the finalized block in an unused slot of the faulty validator. It adds no weight to its fork.
-async fn side_block(network: &Network) -> Arc<Block> {
+pub(super) async fn side_block(network: &Network) -> Arc<Block> {
     let parent = network.header(0, network.finalized(0).hash).unwrap();
     let keystore = keystore(FAULTY);
     let [epoch, _] = epochs(network, 0, parent.hash());

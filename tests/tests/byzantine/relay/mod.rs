@@ -1,6 +1,7 @@
 //! Attacks on sync, block import and fork choice.
 
 mod accountability;
+mod catch_ups;
 mod crowds;
 mod duplicates;
 mod forced_changes;
