@@ -21,7 +21,7 @@ pub(crate) const FREE_BYTES: usize = 32 * 1024;
 /// The largest statement.
 pub(crate) const ALLOWANCE_BYTES: usize = 6 * 1024 * 1024;
 /// For the large secondings on one relay parent, since all may spend their allowances at once. It is three full blocks.
-pub(crate) const MAX_BYTES_PER_LEAF: usize = 16 * 1024 * 1024;
+const MAX_BYTES_PER_LEAF: usize = 16 * 1024 * 1024;
 
 /// What its lists take in memory beyond their encoding. An empty message is one byte on the wire, and dozens here.
 pub(crate) fn list_bytes(commitments: &CandidateCommitments) -> usize {
@@ -46,14 +46,30 @@ pub(crate) struct Allowances {
 }
 
 impl Allowances {
-    /// Returns whether the validator can afford so many bytes.
-    pub(crate) fn lend(&mut self, validator: Public, bytes: usize) -> bool {
-        let debt = self.debts.entry(validator).or_default();
-        let is_affordable = *debt + bytes <= ALLOWANCE_BYTES;
-        if is_affordable {
-            *debt += bytes;
+    /// Whether the validator can afford so many bytes, on a leaf that has made these loans.
+    pub(crate) fn has_room(&self, loans: &[Loan], validator: Public, bytes: usize) -> bool {
+        let lent: usize = loans.iter().map(|loan| loan.bytes).sum();
+        let debt = self.debts.get(&validator).copied().unwrap_or(0);
+        lent + bytes <= MAX_BYTES_PER_LEAF && debt + bytes <= ALLOWANCE_BYTES
+    }
+
+    /// Returns whether a statement of so many bytes is free, or has got its loan.
+    pub(crate) fn lend(
+        &mut self,
+        loans: &mut Vec<Loan>,
+        validator: Public,
+        candidate: CandidateHash,
+        bytes: usize,
+    ) -> bool {
+        if bytes <= FREE_BYTES {
+            return true;
         }
-        is_affordable
+        let has_room = self.has_room(loans, validator, bytes);
+        if has_room {
+            *self.debts.entry(validator).or_default() += bytes;
+            loans.push(Loan { validator, candidate, bytes, is_repaid: false });
+        }
+        has_room
     }
 
     pub(crate) fn repay(&mut self, validator: Public, bytes: usize) {

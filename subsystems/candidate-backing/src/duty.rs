@@ -3,6 +3,7 @@
 use crate::{
     CandidateBacking,
     actor::Leaf,
+    allowances::{FREE_BYTES, statement_bytes},
     check::{Candidate, Checker, Verdict},
     collations::Collations,
     collators::{Conduct, Place},
@@ -17,7 +18,7 @@ use baton_orchestrator::Detach;
 use baton_primitives::{
     Hash, ValidatorIndex,
     crypto::sr25519::Pair,
-    parachain::{CandidateHash, CommittedReceipt, DisputeVote},
+    parachain::{CandidateHash, DisputeVote},
 };
 use baton_store::{Duty, Refusal};
 use std::{collections::BTreeMap, sync::Arc};
@@ -100,12 +101,27 @@ impl CandidateBacking {
         let checked =
             seconded.iter().filter(|candidate| member.plan.stages.get(candidate) == Some(&Stage::Valid));
         for candidate in checked.copied().collect::<Vec<_>>() {
-            self.sign(relay_parent, candidate, Statement::Valid(candidate));
+            let statement = self.seconding_to_repeat(relay_parent, candidate);
+            if !statement.is_some_and(|statement| self.second(relay_parent, candidate, statement)) {
+                self.sign(relay_parent, candidate, Statement::Valid(candidate));
+            }
         }
         self.check_collations(relay_parent, ctx);
         if self.leaves.is_active(&relay_parent) {
             self.start_fetches(relay_parent, &seconded, ctx);
         }
+    }
+
+    /// Other nodes refuse a large seconding if its signer has spent its allowance with them, which we cannot see. So we
+    /// second such a candidate too, if they will have room for ours.
+    fn seconding_to_repeat(&self, relay_parent: Hash, candidate: CandidateHash) -> Option<Statement> {
+        let Leaf { table, member, loans } = self.leaves.get(&relay_parent)?;
+        let (member, group) = member.as_ref().map(|member| (member, member.checker.seat.group))?;
+        let seconding = table.seconding(group, candidate)?;
+        let bytes = statement_bytes(&seconding);
+        let is_doubtful = bytes > FREE_BYTES && !table.has_honest_seconder(group, candidate);
+        (is_doubtful && self.allowances.has_room(loans, member.key.public(), bytes))
+            .then_some(seconding.statement)
     }
 
     fn start_fetches(&mut self, relay_parent: Hash, seconded: &[CandidateHash], ctx: &mut Context<Self>) {
@@ -215,7 +231,7 @@ impl CandidateBacking {
             Verdict::Valid => {
                 member.plan.stages.insert(hash, Stage::Valid);
                 if !is_seconded {
-                    self.second(relay_parent, hash, candidate.committed);
+                    self.second(relay_parent, hash, Statement::Seconded(Box::new(candidate.committed)));
                 }
             }
             Verdict::Unacceptable => blame(PeerFault::benign("unacceptable_collation")),
@@ -242,18 +258,21 @@ impl CandidateBacking {
         }
     }
 
-    fn second(&mut self, relay_parent: Hash, candidate: CandidateHash, committed: CommittedReceipt) {
-        let Some(member) = self.member(relay_parent) else { return };
+    /// Returns whether the signing record allows it.
+    fn second(&mut self, relay_parent: Hash, candidate: CandidateHash, seconding: Statement) -> bool {
+        let Some(member) = self.member(relay_parent) else { return false };
         let (key, duty) = (member.key.public().0, Duty::Second { relay_parent: member.checker.block.id });
-        match self.edges.record.authorize(key, duty, &candidate.0) {
-            Ok(()) => self.sign(relay_parent, candidate, Statement::Seconded(Box::new(committed))),
+        let authorized = self.edges.record.authorize(key, duty, &candidate.0);
+        match &authorized {
+            Ok(()) => self.sign(relay_parent, candidate, seconding),
             Err(refusal @ Refusal::Disk(_)) => self.edges.fatal.raise(refusal.to_string()),
             Err(refusal) => tracing::debug!(%candidate, "Not seconding: {refusal}"),
         }
+        authorized.is_ok()
     }
 
     fn sign(&mut self, relay_parent: Hash, candidate: CandidateHash, statement: Statement) {
-        let Some(Leaf { table, member: Some(member), .. }) = self.leaves.get_mut(&relay_parent) else {
+        let Some(Leaf { table, member: Some(member), loans }) = self.leaves.get_mut(&relay_parent) else {
             return;
         };
         if let Err(refusal) = self.edges.record.may_sign() {
@@ -267,6 +286,8 @@ impl CandidateBacking {
         let attests = matches!(statement, Statement::Valid(_));
         let seconding = attests.then(|| table.seconding(member.checker.seat.group, candidate)).flatten();
         let signed = SignedStatement { relay_parent, statement, validator: member.us, signature };
+        // We keep our own account as the others do, to know what they will take.
+        self.allowances.lend(loans, member.key.public(), candidate, statement_bytes(&signed));
         table.import(&signed, candidate);
         let statements = seconding.into_iter().chain([signed]);
         self.buses.network.send(NetworkMessage::Publish(statements.map(Gossip::Statement).collect()));

@@ -2,7 +2,7 @@
 
 use crate::{
     CandidateBacking,
-    allowances::{FREE_BYTES, Loan, MAX_BYTES_PER_LEAF, statement_bytes},
+    allowances::statement_bytes,
     check::fits,
     table::{Imported, Seat},
 };
@@ -120,29 +120,28 @@ impl CandidateBacking {
         if is_our_key && matches!(received.message.statement, Statement::Seconded(_)) {
             self.edges.record.observe(key.0, Duty::Second { relay_parent: block.id }, &candidate.0);
         }
-        let bytes = statement_bytes(&received.message);
-        if bytes > FREE_BYTES && matches!(leaf.table.admit(&received.message), Ok(Some(_))) {
-            let lent: usize = leaf.loans.iter().map(|loan| loan.bytes).sum();
-            if lent + bytes > MAX_BYTES_PER_LEAF || !self.allowances.lend(*key, bytes) {
-                tracing::debug!(%candidate, validator = %received.message.validator, "No room for a seconding of {bytes} bytes");
-                return false;
-            }
-            leaf.loans.push(Loan { validator: *key, candidate, bytes, is_repaid: false });
+        let (signed, bytes) = (&received.message, statement_bytes(&received.message));
+        if !matches!(leaf.table.admit(signed), Ok(Some(_))) {
+            return false;
         }
-        match leaf.table.import(&received.message, candidate) {
-            Imported::Ignored => return false,
-            Imported::New => {}
-            Imported::DoubleSeconding(proof) => {
-                tracing::warn!(validator = %proof.validator, relay_parent = %block.id, "A validator seconded two candidates");
-                self.metrics.double_secondings.inc();
-                if !is_our_key {
-                    self.buses.pool.send(PoolMessage::ReportOffence {
-                        offence: Offence::Backing(proof),
-                        at: block.id.hash,
-                    });
-                }
+        let has_room = self.allowances.lend(&mut leaf.loans, *key, candidate, bytes);
+        let proof = if !has_room {
+            tracing::debug!(%candidate, validator = %signed.validator, "No room for a seconding of {bytes} bytes");
+            leaf.table.witness_seconding(signed, candidate)
+        } else if let Imported::DoubleSeconding(proof) = leaf.table.import(signed, candidate) {
+            Some(proof)
+        } else {
+            None
+        };
+        if let Some(proof) = proof {
+            tracing::warn!(validator = %proof.validator, relay_parent = %block.id, "A validator seconded two candidates");
+            self.metrics.double_secondings.inc();
+            if !is_our_key {
+                self.buses
+                    .pool
+                    .send(PoolMessage::ReportOffence { offence: Offence::Backing(proof), at: block.id.hash });
             }
         }
-        true
+        has_room
     }
 }

@@ -25,6 +25,9 @@ pub(crate) struct Seat {
 struct Voter {
     seat: Seat,
     seconded: Vec<(CandidateHash, Signature)>,
+    /// It may be one that had no room, and so is not among those.
+    first_seconding: Option<(CandidateHash, Signature)>,
+    is_accused: bool,
     /// These may come before their candidates.
     attested: BTreeMap<CandidateHash, Signature>,
 }
@@ -54,6 +57,8 @@ impl Table {
                 voters.entry(member).or_insert(Voter {
                     seat,
                     seconded: Vec::new(),
+                    first_seconding: None,
+                    is_accused: false,
                     attested: BTreeMap::new(),
                 });
             }
@@ -109,14 +114,21 @@ impl Table {
         };
         self.receipts.entry(candidate).or_insert_with(|| (**receipt).clone());
         voter.seconded.push((candidate, signed.signature));
-        let [first, second] = voter.seconded[..] else { return Imported::New };
-        let context = self.block.signing_context();
-        Imported::DoubleSeconding(Box::new(DoubleSeconding {
-            context,
-            validator: signed.validator,
-            first,
-            second,
-        }))
+        self.witness_seconding(signed, candidate).map_or(Imported::New, Imported::DoubleSeconding)
+    }
+
+    /// Notes a verified seconding as evidence, which needs no room. Gives one proof at most against each voter.
+    pub(crate) fn witness_seconding(
+        &mut self,
+        signed: &SignedStatement,
+        candidate: CandidateHash,
+    ) -> Option<Box<DoubleSeconding>> {
+        let voter = self.voters.get_mut(&signed.validator).filter(|voter| !voter.is_accused)?;
+        let second = (candidate, signed.signature);
+        let first = *voter.first_seconding.get_or_insert(second);
+        voter.is_accused = first.0 != candidate;
+        let (context, validator) = (self.block.signing_context(), signed.validator);
+        voter.is_accused.then(|| Box::new(DoubleSeconding { context, validator, first, second }))
     }
 
     pub(crate) fn vote(
@@ -142,6 +154,13 @@ impl Table {
             validator,
             signature: vote.signature(),
         })
+    }
+
+    /// Whether one of its seconders is honest, given that the honest members alone can back.
+    pub(crate) fn has_honest_seconder(&self, group: GroupIndex, candidate: CandidateHash) -> bool {
+        let votes = self.votes(group, candidate).into_iter();
+        let seconders = votes.filter(|(_, vote)| matches!(vote, ValidityAttestation::Seconded(_))).count();
+        seconders + self.block.context.session.backing_threshold(group) > self.members(group).len()
     }
 
     pub(crate) fn votes(

@@ -322,11 +322,7 @@ fn a_large_seconding_uses_up_its_allowance_until_it_is_backed_or_time_has_passed
     for (is_backed, slot, relayed) in [(false, 2, 1), (true, 2, 2), (false, 8, 2)] {
         Harness::run(async {
             let mut node = Node::on_leaf(&Edges::in_memory(), &[]);
-            let large = |seed| {
-                let mut large = candidate(1, seed);
-                large.commitments.head_data = HeadData(vec![0; 4 << 20].into());
-                large
-            };
+            let large = |seed| large(1, seed, 4 << 20);
             node.receive(&[sign(3, Statement::Seconded(Box::new(large(1))))]);
             node.play_slot().await;
             let (receipt, head) = (large(1).to_receipt(), HeadData::default());
@@ -338,6 +334,52 @@ fn a_large_seconding_uses_up_its_allowance_until_it_is_backed_or_time_has_passed
             node.receive(&[sign(3, Statement::Seconded(Box::new(large(2))))]);
             node.play_slot().await;
             assert_eq!(node.published.len(), relayed);
+        });
+    }
+}
+
+fn large(core: u32, seed: u8, bytes: usize) -> CommittedReceipt {
+    let mut large = candidate(core, seed);
+    large.commitments.head_data = HeadData(vec![0; bytes].into());
+    large
+}
+
+fn seconded_large(validator: usize, seed: u8, bytes: usize) -> SignedStatement {
+    sign(validator, Statement::Seconded(Box::new(large(validator as u32 / 3, seed, bytes))))
+}
+
+#[test]
+fn a_seconding_without_room_still_proves_double_seconding_once() {
+    let (small, huge) = (seconded(3, 1), seconded_large(3, 2, 7 << 20));
+    for statements in [[small.clone(), huge.clone(), huge.clone()], [huge.clone(), huge, small.clone()]] {
+        Harness::run(async {
+            let mut node = Node::on_leaf(&Edges::in_memory(), &[]);
+            node.receive(&statements);
+            node.play_slot().await;
+            assert_eq!(node.published, std::slice::from_ref(&small));
+            let sent = node.harness.sent();
+            let [PoolMessage::ReportOffence { offence: Offence::Backing(proof), .. }] = &sent[..] else {
+                panic!("{} reports", sent.len())
+            };
+            assert!(proof.holds(&KEYS[3].public()));
+        });
+    }
+}
+
+#[test]
+fn a_large_candidate_is_seconded_again_unless_that_is_needless_or_would_be_refused() {
+    const BYTES: usize = 4 << 20;
+    let attested = sign(0, Statement::Valid(large(0, 1, BYTES).hash()));
+    for (others, ours) in [
+        (vec![], seconded_large(0, 1, BYTES)),
+        (vec![seconded_large(2, 1, BYTES)], attested.clone()),
+        (vec![seconded_large(3, 1, 5 << 20), seconded_large(4, 1, 5 << 20)], attested),
+    ] {
+        Harness::run(async {
+            let mut node = Node::on_leaf(&validator_edges(), &[(1, 1)]);
+            node.receive(&[others, vec![seconded_large(1, 1, BYTES)]].concat());
+            node.play_slot().await;
+            assert!(node.own_statements() == [ours]);
         });
     }
 }

@@ -1,5 +1,6 @@
 //! Faulty validators and strangers against collation, backing, disputes and new code.
 
+mod allowances;
 mod checkers;
 mod code;
 mod collators;
@@ -34,6 +35,15 @@ const PARTICIPATIONS: &str = "baton_dispute_participations_total";
 fn steady_as(seating: &Scenario, scenario: Scenario, adjust: impl FnOnce(&mut Genesis)) -> Simulation {
     let paras: Vec<_> =
         (PARA.0..).take(scenario.paras).map(|id| Parachain::sample(ParaId(id), 1024)).collect();
+    steady_with(seating, scenario, paras, adjust)
+}
+
+fn steady_with(
+    seating: &Scenario,
+    scenario: Scenario,
+    paras: Vec<Parachain>,
+    adjust: impl FnOnce(&mut Genesis),
+) -> Simulation {
     let mut spec = sim::spec_for(seating, &paras).unwrap();
     let genesis = spec.built_in_genesis().unwrap();
     genesis.epoch_length_slots = 2000;
