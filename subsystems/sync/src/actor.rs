@@ -1,6 +1,7 @@
 use crate::{
     backlog::Backlog,
     download::{Batch, Fetcher, Justified},
+    gains::Gains,
     planner::{Download, Planner},
     turns::Outcome,
     warp::{Turn, Warp},
@@ -62,6 +63,7 @@ pub struct ChainSync {
     rng: ChaCha20Rng,
     planner: Planner,
     backlog: Backlog,
+    gains: Gains,
     ticks_since_status: u32,
     ticks_since_connection: u32,
     is_calling_roll: bool,
@@ -82,8 +84,10 @@ impl ChainSync {
     pub fn new(slot_duration: Duration, buses: Buses, edges: &Edges) -> Self {
         let height = edges.metrics.gauges("substrate_block_height", "Block height", &["status"]);
         let blocks = Blocks::new(&edges.disk);
+        let best = blocks.best().ok().flatten().unwrap_or_default().number;
         Self {
-            backlog: Backlog::new(slot_duration, blocks.best().ok().flatten().unwrap_or_default().number),
+            backlog: Backlog::new(slot_duration, best),
+            gains: Gains::new(best),
             fetcher: Fetcher { buses, slot_duration, clock: edges.clock.clone(), blocks },
             edges: edges.clone(),
             rng: edges.rng(),
@@ -200,6 +204,7 @@ impl ChainSync {
         ctx.detach(position, |sync, position, ctx| {
             let Ok(ours) = position.map(|position| position.status) else { return };
             let before = std::mem::replace(&mut sync.planner.ours, ours);
+            sync.planner.downloads.note_gains(sync.gains.on_best(ours.best));
             // Finality alone is not worth a message to every peer: it goes out with the next block.
             if (before.best, before.set) != (ours.best, ours.set)
                 || sync.ticks_since_status >= TICKS_PER_REPEAT
@@ -394,13 +399,14 @@ impl Handler<Signal> for ChainSync {
                 self.mode =
                     if update.block.number == 0 { Mode::Warp(warp, TICKS_BEFORE_WARP) } else { Mode::Blocks };
             }
+            self.gains.on_finalized(update.block);
             self.early.retain(|(.., early)| early.target.number > update.block.number);
         }
         match signal {
             Signal::ActiveLeaves(update) => {
                 let age = self.fetcher.current_slot().0.saturating_sub(update.block.slot.0);
                 self.backlog.on_import(update.block.id.number, age, self.now());
-                self.planner.downloads.note_import();
+                self.planner.downloads.note_gains(self.gains.on_import(update.block.id, update.block.slot));
                 self.tell_author();
                 self.justify_arrived(update.block.id, ctx);
                 if update.activated {

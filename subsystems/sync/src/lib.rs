@@ -12,6 +12,7 @@
 mod actor;
 mod backlog;
 mod download;
+mod gains;
 mod pace;
 mod peers;
 mod planner;

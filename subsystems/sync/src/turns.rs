@@ -68,8 +68,8 @@ struct Running<Task> {
     asked_at: Duration,
     /// How long the answer took.
     waited: Duration,
-    /// New blocks since the turn began, from anyone: strangers can push a batch just before its answer comes.
-    imported: u32,
+    /// [Gains](crate::gains) since the turn began, from anyone: strangers can push a batch just before its answer comes.
+    gains: u32,
 }
 
 pub(crate) struct Turns<Task> {
@@ -137,8 +137,7 @@ impl<Task: Copy> Turns<Task> {
         let patience =
             self.slot_duration / PATIENCE_SHARE * (1 << (rivals as u32).min(MAX_PATIENCE_DOUBLINGS));
         let (alone_until, waited) = (now + patience, Duration::MAX);
-        let running =
-            Running { task, class, alone_until, is_prompt: false, asked_at: now, waited, imported: 0 };
+        let running = Running { task, class, alone_until, is_prompt: false, asked_at: now, waited, gains: 0 };
         self.running.insert(peer, running);
         Some((peer, task))
     }
@@ -177,15 +176,15 @@ impl<Task: Copy> Turns<Task> {
         record.is_proven
     }
 
-    pub(crate) fn note_import(&mut self) {
-        self.running.values_mut().for_each(|it| it.imported = it.imported.saturating_add(1));
+    pub(crate) fn note_gains(&mut self, gains: u32) {
+        self.running.values_mut().for_each(|it| it.gains = it.gains.saturating_add(gains));
     }
 
     /// As [`Self::finish`], for a peer that has more for us. Strangers can make the guests' line so long that a chain
     /// grows by more than a batch in one round of it.
     pub(crate) fn finish_with_more(&mut self, peer: &PeerId, outcome: Outcome, now: Duration) {
         let has_earned = |it: &Running<Task>| {
-            !it.class.is_authority && it.waited < pace::earned_by(it.imported, self.slot_duration)
+            !it.class.is_authority && it.waited < pace::earned_by(it.gains, self.slot_duration)
         };
         let stays = self.running.get(peer).is_some_and(has_earned);
         let kept = self.records.get(peer).filter(|_| stays).map(|record| record.ticket);

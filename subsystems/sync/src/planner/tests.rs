@@ -202,7 +202,7 @@ fn an_authority_that_reconnects_to_be_first_leaves_guests_one_slot_in_four() {
 
 #[test]
 fn only_a_guest_that_outpaces_the_chain_and_has_more_to_come_stays_in_front() {
-    for (first, imports, wait, is_full, stays) in [
+    for (first, gains, wait, is_full, stays) in [
         (GUEST, 1, SLOT / 3, true, true),
         (GUEST, 7, SLOT * 3, true, true),
         (GUEST, 6, SLOT * 3, true, false),
@@ -213,7 +213,7 @@ fn only_a_guest_that_outpaces_the_chain_and_has_more_to_come_stays_in_front() {
         let mut planner = planner([(first, 500), (first + 1, 500)]);
         let download = planner.next_download(START, |_| false).unwrap();
         planner.downloads.answered(&download.peer, wait);
-        (0..imports).for_each(|_| planner.downloads.note_import());
+        planner.downloads.note_gains(gains);
         planner.finish_download(download, batch(64, true, is_full), wait);
         assert_eq!(turn(&mut planner, batch(65, true, true), wait), first + u8::from(!stays));
         if stays {

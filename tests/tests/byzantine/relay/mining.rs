@@ -1,18 +1,23 @@
 //! Forks of almost no work, on a mined chain without GRANDPA.
 
-use super::{build, builds_on, current_slot, import, plant, simulation};
+use super::{
+    build, builds_on, current_slot, import,
+    padding::padded,
+    plant, simulation,
+    sync::{add_guest, claims},
+};
 use crate::support::{SLOT, play, within};
 use baton::{
-    Changes,
-    messages::{BlockOrigin, ChainMessage, ImportError},
+    Changes, Verdict,
+    messages::{BlockOrigin, ChainMessage, ImportError, wire::JustifiedBlock},
     primitives::{
-        Block, Header, Slot, Timestamp,
+        Block, BlockId, Hash, Header, Slot, Timestamp,
         authoring::Authoring,
         pow::{self, Difficulty},
     },
     sim::{Network, Role, Simulation},
 };
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 /// More than the simulator's depth of settling.
 const FORK_BLOCKS: u64 = 60;
@@ -96,5 +101,62 @@ fn blocks_of_almost_no_work_are_stored_three_to_a_slot() {
         }
         assert_eq!(outcomes[..3], [Ok(()), Ok(()), Ok(())]);
         assert!(outcomes[3..].iter().all(|it| *it == Err(ImportError::TooManyEquivocations)));
+    });
+}
+
+#[test]
+fn strangers_that_feed_a_node_cheap_blocks_do_not_stay_in_front() {
+    // Guests dial only validators, so the victim is one. It mines nothing, which would only blur how far behind it is.
+    let (victim, miners) = (2, [0, 1, 3]);
+    let idle = Changes::new().intercept(|_| {
+        |message| match message {
+            ChainMessage::Build { .. } => Verdict::Drop,
+            other => Verdict::Pass(other),
+        }
+    });
+    play(&mined().change(victim, idle), async |network| {
+        let (miner, fork) = cheap_miner(network).await;
+        let cheap = tip(network, miner).await;
+        within!(network, 40, network.best(victim).number >= 8);
+        miners.into_iter().for_each(|honest| network.cut(victim, honest));
+        for block in &fork {
+            import(network, victim, block, BlockOrigin::Announced).await.unwrap();
+        }
+        let (requests, stale) = (Arc::new(Mutex::new(Vec::new())), network.best(victim));
+        for tag in 1..=4 {
+            let (requests, head) = (requests.clone(), BlockId { hash: Hash([tag; 32]), ..stale });
+            let holds_requests = claims(move |status| status.best = head).intercept(move |_| {
+                let requests = requests.clone();
+                move |message| {
+                    let ChainMessage::BlocksRequest(incoming) = message else {
+                        return Verdict::Pass(message);
+                    };
+                    requests.lock().unwrap().push(incoming);
+                    Verdict::Drop
+                }
+            });
+            let stranger = add_guest(network, holds_requests);
+            (0..stranger).filter(|it| *it != victim).for_each(|other| network.cut(stranger, other));
+        }
+        // Each slot has room for three such blocks, so they could go on for good.
+        let feed = async |slots: u64| {
+            let mut answered = 0;
+            for turn in 0..3 * slots {
+                let time = Timestamp(current_slot(network).start(SLOT).0 + turn % 3);
+                let block = Block::clone(&*mine(network, miner, cheap.clone(), time).await);
+                let answer = vec![padded(JustifiedBlock { block, justification: None })];
+                answered += requests.lock().unwrap().len();
+                requests.lock().unwrap().drain(..).for_each(|incoming| incoming.respond(&answer));
+                tokio::time::sleep(SLOT / 3).await;
+            }
+            answered
+        };
+        assert!(feed(20).await >= 20, "the strangers are hardly asked");
+        let (guest, lacked) = (network.add(Role::Follower, Changes::new()), network.best(0));
+        (miner..guest).for_each(|stranger| network.cut(guest, stranger));
+        network.start(guest);
+        feed(60).await;
+        assert!(lacked.number > stale.number + 2);
+        assert!(network.best(victim).number >= lacked.number, "it is at {}", network.best(victim));
     });
 }

@@ -76,7 +76,7 @@ fn drips(chain: Vec<JustifiedBlock>, continued: &Arc<AtomicUsize>) -> Changes {
 }
 
 /// Fills a response with the justification of another block, which nobody looks at.
-fn padded(entry: JustifiedBlock) -> JustifiedBlock {
+pub(super) fn padded(entry: JustifiedBlock) -> JustifiedBlock {
     let digest = vec![DigestItem::Other(vec![0; BLOCKS_RESPONSE_TARGET_BYTES])];
     let ancestry = vec![Header { digest, ..Header::default() }];
     let junk =
