@@ -194,15 +194,18 @@ impl CandidateBacking {
     fn check_collations(&mut self, relay_parent: Hash, ctx: &mut Context<Self>) {
         let is_active = self.leaves.is_active(&relay_parent);
         let Some(member) = self.member(relay_parent) else { return };
-        let is_served = member.plan.any_at(Stage::Valid);
+        let (is_served, mut repeaters) = (member.plan.any_at(Stage::Valid), Vec::new());
         while let Some((place, collator, candidate)) =
             member.collations.take_if(|place| !is_served && member.plan.may_check(place.into()))
         {
+            let is_refused = member.plan.stages.get(&candidate.hash) == Some(&Stage::Refused);
+            repeaters.extend(is_refused.then_some(collator));
             member.check(candidate, place.into(), Some(collator), ctx);
         }
         if is_served || !is_active {
             member.collations.clear();
         }
+        repeaters.into_iter().for_each(|collator| self.note_conduct(collator, Conduct::Useless));
     }
 
     fn on_checked(
@@ -281,15 +284,22 @@ impl CandidateBacking {
         self.metrics.statements.inc();
         self.metrics.seconded.inc_by(matches!(statement, Statement::Seconded(_)).into());
         self.metrics.duties_done.inc_by((!std::mem::replace(&mut member.has_signed, true)).into());
-        let signature = member.key.sign(&statement.compact().payload(&table.block.signing_context()));
+        let context = table.block.signing_context();
+        let sign = |statement: Statement| {
+            let signature = member.key.sign(&statement.compact().payload(&context));
+            SignedStatement { relay_parent, statement, validator: member.us, signature }
+        };
         // An attestation is useless without its seconding, which may have been shown to our group alone.
         let attests = matches!(statement, Statement::Valid(_));
         let seconding = attests.then(|| table.seconding(member.checker.seat.group, candidate)).flatten();
-        let signed = SignedStatement { relay_parent, statement, validator: member.us, signature };
+        let signed = sign(statement);
         // We keep our own account as the others do, to know what they will take.
         self.allowances.lend(loans, member.key.public(), candidate, statement_bytes(&signed));
         table.import(&signed, candidate);
-        let statements = seconding.into_iter().chain([signed]);
+        // Members that second at once can exceed the leaf's room together, and a refused seconding is no vote.
+        let attestation = (statement_bytes(&signed) > FREE_BYTES).then(|| sign(Statement::Valid(candidate)));
+        attestation.iter().for_each(|attestation| drop(table.import(attestation, candidate)));
+        let statements = seconding.into_iter().chain([signed]).chain(attestation);
         self.buses.network.send(NetworkMessage::Publish(statements.map(Gossip::Statement).collect()));
     }
 }

@@ -1,5 +1,8 @@
 use super::*;
-use crate::{Buses, CandidateBacking};
+use crate::{
+    Buses, CandidateBacking,
+    collators::{Collators, Conduct},
+};
 use baton_orchestrator::Edges;
 use baton_primitives::{crypto::KeyType, runtime::Offence};
 use parity_scale_codec::Encode;
@@ -367,19 +370,52 @@ fn a_seconding_without_room_still_proves_double_seconding_once() {
 }
 
 #[test]
+fn a_large_candidate_is_backed_when_only_one_of_its_secondings_finds_room() {
+    const BYTES: usize = 5 << 20;
+    Harness::run(async {
+        let mut member = Node::on_leaf(&validator_edges(), &[(1, 1)]);
+        member.receive(&[seconded_large(1, 1, BYTES)]);
+        member.play_slot().await;
+        let mut author = Node::on_leaf(&Edges::in_memory(), &[]);
+        author.receive(&[3, 4, 1].map(|validator| seconded_large(validator, 1, BYTES)));
+        author.receive(&member.own_statements());
+        author.play_slot().await;
+        assert!(author.backed().await.iter().any(|backed| backed.candidate == large(0, 1, BYTES)));
+    });
+}
+
+#[test]
+fn a_collator_that_repeats_a_refused_candidate_loses_credit() {
+    Harness::run(async {
+        let edges = validator_edges();
+        let mut collators = Collators::default();
+        collators.note(peer(COLLATOR), Conduct::Valid);
+        edges.disk.db.write(collators.writes).unwrap();
+        let mut node = Node::on_leaf(&edges, &[(1, 1), (COLLATOR, 1)]);
+        node.outputs_acceptable = false;
+        node.receive(&[seconded(1, 1)]);
+        node.play_slot().await;
+        node.advertise();
+        node.play_slot().await;
+        assert_eq!((node.requests, node.validations), (2, 1));
+        assert!(!Collators::load(&*edges.disk.db).unwrap().heard_from(peer(COLLATOR)).is_proven());
+    });
+}
+
+#[test]
 fn a_large_candidate_is_seconded_again_unless_that_is_needless_or_would_be_refused() {
     const BYTES: usize = 4 << 20;
     let attested = sign(0, Statement::Valid(large(0, 1, BYTES).hash()));
     for (others, ours) in [
-        (vec![], seconded_large(0, 1, BYTES)),
-        (vec![seconded_large(2, 1, BYTES)], attested.clone()),
-        (vec![seconded_large(3, 1, 5 << 20), seconded_large(4, 1, 5 << 20)], attested),
+        (vec![], vec![seconded_large(0, 1, BYTES), attested.clone()]),
+        (vec![seconded_large(2, 1, BYTES)], vec![attested.clone()]),
+        (vec![seconded_large(3, 1, 5 << 20), seconded_large(4, 1, 5 << 20)], vec![attested]),
     ] {
         Harness::run(async {
             let mut node = Node::on_leaf(&validator_edges(), &[(1, 1)]);
             node.receive(&[others, vec![seconded_large(1, 1, BYTES)]].concat());
             node.play_slot().await;
-            assert!(node.own_statements() == [ours]);
+            assert!(node.own_statements() == ours);
         });
     }
 }
