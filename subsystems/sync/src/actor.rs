@@ -263,7 +263,7 @@ impl ChainSync {
                 if !batch.is_barred {
                     return finish(sync, batch, ctx);
                 }
-                sync.planner.downloads.open_to_rivals(&peer);
+                sync.planner.downloads.open_to_rivals(&peer, sync.now());
                 ctx.detach(sync.fetcher.clone().plead(download, batch), finish);
             });
         });

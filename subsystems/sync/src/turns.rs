@@ -24,6 +24,8 @@ const REST_SHARE: u32 = 4;
 const MAX_REST_DOUBLINGS: u32 = 4;
 /// In one of this many slots, guests wait for no authority. A faulty one can always have a request open.
 const SLOTS_PER_GUEST_SLOT: u64 = 4;
+/// Enough to wait for a place or for the guests' slot. More would let a fast start buy a long stall.
+const MAX_SLOTS_PAID_AHEAD: u32 = 8;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Outcome {
@@ -57,6 +59,15 @@ struct Record {
     failures: u32,
     rests_until: Duration,
     is_proven: bool,
+    stay: Option<Stay>,
+}
+
+/// A guest's time at the front of the line, over several turns.
+#[derive(Clone, Copy)]
+struct Stay {
+    paid_until: Duration,
+    /// The count of gains, as far as they are in `paid_until`.
+    gains_before: u32,
 }
 
 struct Running<Task> {
@@ -68,8 +79,10 @@ struct Running<Task> {
     asked_at: Duration,
     /// How long the answer took.
     waited: Duration,
-    /// [Gains](crate::gains) since the turn began, from anyone: strangers can push a batch just before its answer comes.
-    gains: u32,
+    /// When we had imported what we could of the answer, if the turn went on.
+    opened_at: Option<Duration>,
+    /// The count of gains when the turn began.
+    gains_before: u32,
 }
 
 pub(crate) struct Turns<Task> {
@@ -77,11 +90,13 @@ pub(crate) struct Turns<Task> {
     records: BTreeMap<PeerId, Record>,
     running: BTreeMap<PeerId, Running<Task>>,
     tickets: u64,
+    /// Counts [gains](crate::gains) from anyone: strangers can push a batch just before its answer comes.
+    gains: u32,
 }
 
 impl<Task: Copy> Turns<Task> {
     pub(crate) fn new(slot_duration: Duration) -> Self {
-        Self { slot_duration, records: BTreeMap::new(), running: BTreeMap::new(), tickets: 0 }
+        Self { slot_duration, records: BTreeMap::new(), running: BTreeMap::new(), tickets: 0, gains: 0 }
     }
 
     pub(crate) fn join(&mut self, peer: PeerId) {
@@ -137,7 +152,16 @@ impl<Task: Copy> Turns<Task> {
         let patience =
             self.slot_duration / PATIENCE_SHARE * (1 << (rivals as u32).min(MAX_PATIENCE_DOUBLINGS));
         let (alone_until, waited) = (now + patience, Duration::MAX);
-        let running = Running { task, class, alone_until, is_prompt: false, asked_at: now, waited, gains: 0 };
+        let running = Running {
+            task,
+            class,
+            alone_until,
+            is_prompt: false,
+            asked_at: now,
+            waited,
+            opened_at: None,
+            gains_before: self.gains,
+        };
         self.running.insert(peer, running);
         Some((peer, task))
     }
@@ -152,9 +176,9 @@ impl<Task: Copy> Turns<Task> {
     }
 
     /// The turn goes on, but at the peer's pace again, so others need not wait for it.
-    pub(crate) fn open_to_rivals(&mut self, peer: &PeerId) {
+    pub(crate) fn open_to_rivals(&mut self, peer: &PeerId, now: Duration) {
         if let Some(running) = self.running.get_mut(peer) {
-            running.alone_until = Duration::ZERO;
+            (running.alone_until, running.opened_at) = (Duration::ZERO, Some(now));
         }
     }
 
@@ -164,6 +188,7 @@ impl<Task: Copy> Turns<Task> {
         let Some(record) = self.records.get_mut(peer) else { return false };
         self.tickets += 1;
         (record.ticket, record.is_proven) = (self.tickets, is_prompt && outcome == Outcome::Delivered);
+        record.stay = None;
         match outcome {
             Outcome::Delivered => record.failures = 0,
             Outcome::Passable => {}
@@ -177,21 +202,33 @@ impl<Task: Copy> Turns<Task> {
     }
 
     pub(crate) fn note_gains(&mut self, gains: u32) {
-        self.running.values_mut().for_each(|it| it.gains = it.gains.saturating_add(gains));
+        self.gains = self.gains.wrapping_add(gains);
     }
 
     /// As [`Self::finish`], for a peer that has more for us. Strangers can make the guests' line so long that a chain
     /// grows by more than a batch in one round of it.
     pub(crate) fn finish_with_more(&mut self, peer: &PeerId, outcome: Outcome, now: Duration) {
-        let has_earned = |it: &Running<Task>| {
-            !it.class.is_authority && it.waited < pace::earned_by(it.gains, self.slot_duration)
-        };
-        let stays = self.running.get(peer).is_some_and(has_earned);
-        let kept = self.records.get(peer).filter(|_| stays).map(|record| record.ticket);
+        let kept = self.earned_stay(peer, now).zip(self.records.get(peer).map(|record| record.ticket));
         self.finish(peer, outcome, now);
-        if let Some((record, ticket)) = self.records.get_mut(peer).zip(kept) {
-            record.ticket = ticket;
+        if let Some((record, (stay, ticket))) = self.records.get_mut(peer).zip(kept) {
+            (record.ticket, record.stay) = (ticket, Some(stay));
         }
+    }
+
+    /// The turn's gains must pay for the wait for its answer, and the stay's gains for the whole stay. A guest could
+    /// otherwise keep others out in time that is not counted: after its answer, or between its turns.
+    fn earned_stay(&self, peer: &PeerId, now: Duration) -> Option<Stay> {
+        let turn = self.running.get(peer).filter(|it| !it.class.is_authority)?;
+        let earned_since = |gains| pace::earned_by(self.gains.wrapping_sub(gains), self.slot_duration);
+        let fresh = Stay { paid_until: turn.asked_at, gains_before: turn.gains_before };
+        let stay = self.records.get(peer)?.stay.unwrap_or(fresh);
+        let importing =
+            turn.opened_at.unwrap_or(now).saturating_sub(turn.asked_at).saturating_sub(turn.waited);
+        let paid_until = stay.paid_until + importing + earned_since(stay.gains_before);
+        (turn.waited < earned_since(turn.gains_before) && now < paid_until).then(|| Stay {
+            paid_until: paid_until.min(now + self.slot_duration * MAX_SLOTS_PAID_AHEAD),
+            gains_before: self.gains,
+        })
     }
 
     /// The peer has given us something new out of turn.

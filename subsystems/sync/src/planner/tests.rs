@@ -221,3 +221,46 @@ fn only_a_guest_that_outpaces_the_chain_and_has_more_to_come_stays_in_front() {
         }
     }
 }
+
+/// Strangers that have each pushed a block keep the line waiting. Whenever it moves, their friend in front is first,
+/// and takes just long enough for the next of them to start.
+#[test]
+fn a_guest_pays_for_its_time_in_front_between_turns_too() {
+    let (front, honest) = (GUEST, GUEST + 1);
+    // A long run of gains at the start must not buy a long stay.
+    for first_gains in [1, 10_000] {
+        let (mut planner, mut now) = (planner((GUEST..GUEST + 6).map(|id| (id, 500))), START);
+        let is_asked = (0..16).any(|round| {
+            let pusher = peer(GUEST + 2 + round % 4);
+            planner.downloads.finish(&pusher, Outcome::Useless, now);
+            planner.downloads.credit(&pusher);
+            let started = downloads(&mut planner, now);
+            if started[0].peer == peer(honest) {
+                return true;
+            }
+            assert_eq!(Vec::from_iter(started.iter().map(|it| it.peer)), [peer(front), pusher]);
+            planner.downloads.answered(&peer(front), now);
+            planner.downloads.note_gains(if round == 0 { first_gains } else { 1 });
+            planner.finish_download(started[0], batch(1 + u32::from(round), false, true), now);
+            assert_eq!(asked(&mut planner, now), []);
+            now = planner.next_deadline(now).unwrap();
+            false
+        });
+        assert!(is_asked, "after {first_gains} gains, the honest guest has waited {now:?}");
+    }
+}
+
+#[test]
+fn our_own_time_over_a_batch_costs_a_guest_nothing_unless_it_had_to_plead() {
+    for pleads in [false, true] {
+        let mut planner = planner([(GUEST, 500), (GUEST + 1, 500)]);
+        let download = planner.next_download(START, |_| false).unwrap();
+        planner.downloads.answered(&download.peer, SECOND);
+        if pleads {
+            planner.downloads.open_to_rivals(&download.peer, SECOND * 2);
+        }
+        planner.downloads.note_gains(4);
+        planner.finish_download(download, batch(64, true, true), SLOT * 4);
+        assert_eq!(asked(&mut planner, SLOT * 4)[0], GUEST + u8::from(pleads));
+    }
+}

@@ -9,9 +9,12 @@ use super::{
 use crate::support::{SLOT, play, within};
 use baton::{
     Changes, Verdict,
-    messages::{BlockOrigin, ChainMessage, ImportError, wire::JustifiedBlock},
+    messages::{
+        BlockOrigin, ChainMessage, ImportError, Incoming,
+        wire::{GetBlocks, JustifiedBlock},
+    },
     primitives::{
-        Block, BlockId, Hash, Header, Slot, Timestamp,
+        Block, BlockId, DigestItem, Hash, Header, Slot, Timestamp,
         authoring::Authoring,
         pow::{self, Difficulty},
     },
@@ -104,8 +107,14 @@ fn blocks_of_almost_no_work_are_stored_three_to_a_slot() {
     });
 }
 
-#[test]
-fn strangers_that_feed_a_node_cheap_blocks_do_not_stay_in_front() {
+type Requests = Mutex<Vec<Incoming<GetBlocks>>>;
+
+/// Four strangers are ahead of the victim's only honest peer. `feed` plays them for a slot, given a miner and its
+/// cheap tip, and returns how many requests it has answered.
+fn catches_up_past_strangers(
+    least_answers: usize,
+    feed: impl AsyncFn(&Network, &Requests, (usize, &(Header, Difficulty))) -> usize,
+) {
     // Guests dial only validators, so the victim is one. It mines nothing, which would only blur how far behind it is.
     let (victim, miners) = (2, [0, 1, 3]);
     let idle = Changes::new().intercept(|_| {
@@ -138,25 +147,59 @@ fn strangers_that_feed_a_node_cheap_blocks_do_not_stay_in_front() {
             let stranger = add_guest(network, holds_requests);
             (0..stranger).filter(|it| *it != victim).for_each(|other| network.cut(stranger, other));
         }
-        // Each slot has room for three such blocks, so they could go on for good.
         let feed = async |slots: u64| {
             let mut answered = 0;
-            for turn in 0..3 * slots {
-                let time = Timestamp(current_slot(network).start(SLOT).0 + turn % 3);
-                let block = Block::clone(&*mine(network, miner, cheap.clone(), time).await);
-                let answer = vec![padded(JustifiedBlock { block, justification: None })];
-                answered += requests.lock().unwrap().len();
-                requests.lock().unwrap().drain(..).for_each(|incoming| incoming.respond(&answer));
-                tokio::time::sleep(SLOT / 3).await;
+            for _ in 0..slots {
+                answered += feed(network, &requests, (miner, &cheap)).await;
             }
             answered
         };
-        assert!(feed(20).await >= 20, "the strangers are hardly asked");
+        assert!(feed(20).await >= least_answers, "the strangers are hardly asked");
         let (guest, lacked) = (network.add(Role::Follower, Changes::new()), network.best(0));
         (miner..guest).for_each(|stranger| network.cut(guest, stranger));
         network.start(guest);
         feed(60).await;
         assert!(lacked.number > stale.number + 2);
         assert!(network.best(victim).number >= lacked.number, "it is at {}", network.best(victim));
+    });
+}
+
+#[test]
+fn strangers_that_feed_a_node_cheap_blocks_do_not_stay_in_front() {
+    // Each slot has room for three such blocks, so they could go on for good.
+    catches_up_past_strangers(20, async |network, requests, (miner, cheap)| {
+        let mut answered = 0;
+        for variant in 0..3 {
+            let time = Timestamp(current_slot(network).start(SLOT).0 + variant);
+            let block = Block::clone(&*mine(network, miner, cheap.clone(), time).await);
+            let answer = vec![padded(JustifiedBlock { block, justification: None })];
+            answered += requests.lock().unwrap().len();
+            requests.lock().unwrap().drain(..).for_each(|incoming| incoming.respond(&answer));
+            tokio::time::sleep(SLOT / 3).await;
+        }
+        answered
+    });
+}
+
+/// Each answer comes soon and ends in a block without room. The request for its descendants is left to time out.
+#[test]
+fn strangers_that_drag_out_a_turn_after_their_answer_do_not_stay_in_front() {
+    catches_up_past_strangers(12, async |network, requests, (miner, cheap)| {
+        let now = current_slot(network);
+        let parent = Block::clone(&*mine(network, miner, cheap.clone(), Slot(now.0 - 1).start(SLOT)).await);
+        let digest = vec![pow::pre_digest(now.start(SLOT)), DigestItem::Other(vec![0; 200_000])];
+        let (parent_hash, number) = (parent.header.hash(), parent.header.number + 1);
+        let mut header = Header { parent_hash, number, digest, ..Header::default() };
+        pow::seal(&mut header, 0);
+        let [parent, barred] = [parent, Block { header, extrinsics: Vec::new() }]
+            .map(|block| JustifiedBlock { block, justification: None });
+
+        let begins_a_turn = |it: &mut Incoming<GetBlocks>| it.request.locator[0].number != number;
+        let request = requests.lock().unwrap().extract_if(.., begins_a_turn).next();
+        // A prompt answer would take the stranger to the places of proven guests.
+        tokio::time::sleep(SLOT / 3).await;
+        let answered = request.map(|incoming| incoming.respond(&vec![parent, padded(barred)]));
+        tokio::time::sleep(SLOT * 2 / 3).await;
+        answered.iter().count()
     });
 }
