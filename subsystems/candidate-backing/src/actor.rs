@@ -1,5 +1,5 @@
 use crate::{
-    allowances::{Allowances, Loan},
+    allowances::{Allowances, Loans},
     check::Checker,
     collators::Collators,
     duty::Member,
@@ -36,7 +36,7 @@ pub(crate) struct Leaf {
     pub(crate) table: Table,
     /// `None` if we have nothing to back here.
     pub(crate) member: Option<Member>,
-    pub(crate) loans: Vec<Loan>,
+    pub(crate) loans: Loans,
 }
 
 pub struct CandidateBacking {
@@ -77,7 +77,8 @@ impl CandidateBacking {
         }
         let member = self.our_seat(&table);
         self.metrics.duties.inc_by(member.is_some().into());
-        self.leaves.insert(block.id, Leaf { table, member, loans: Vec::new() });
+        let loans = Loans { made: Vec::new(), are_closed: self.allowances.is_overtaken(block) };
+        self.leaves.insert(block.id, Leaf { table, member, loans });
         self.buses.network.send(NetworkMessage::Join(Topic::Backing(block.id.hash)));
         let (due, early): (VecDeque<_>, _) =
             self.early.drain(..).partition(|early| early.message.relay_parent == block.id.hash);
@@ -167,6 +168,7 @@ impl Handler<Signal> for CandidateBacking {
         }
         let Signal::ActiveLeaves(update) = signal else { return };
         self.settle_loans(&update.block);
+        self.close_loans(&update.deactivated);
         for hash in &update.deactivated {
             self.member(*hash).into_iter().for_each(|member| member.collations.clear());
         }

@@ -47,16 +47,16 @@ pub(crate) struct Allowances {
 
 impl Allowances {
     /// Whether the validator can afford so many bytes, on a leaf that has made these loans.
-    pub(crate) fn has_room(&self, loans: &[Loan], validator: Public, bytes: usize) -> bool {
-        let lent: usize = loans.iter().map(|loan| loan.bytes).sum();
+    pub(crate) fn has_room(&self, loans: &Loans, validator: Public, bytes: usize) -> bool {
+        let lent: usize = loans.made.iter().map(|loan| loan.bytes).sum();
         let debt = self.debts.get(&validator).copied().unwrap_or(0);
-        lent + bytes <= MAX_BYTES_PER_LEAF && debt + bytes <= ALLOWANCE_BYTES
+        !loans.are_closed && lent + bytes <= MAX_BYTES_PER_LEAF && debt + bytes <= ALLOWANCE_BYTES
     }
 
     /// Returns whether a statement of so many bytes is free, or has got its loan.
     pub(crate) fn lend(
         &mut self,
-        loans: &mut Vec<Loan>,
+        loans: &mut Loans,
         validator: Public,
         candidate: CandidateHash,
         bytes: usize,
@@ -67,13 +67,18 @@ impl Allowances {
         let has_room = self.has_room(loans, validator, bytes);
         if has_room {
             *self.debts.entry(validator).or_default() += bytes;
-            loans.push(Loan { validator, candidate, bytes, is_repaid: false });
+            loans.made.push(Loan { validator, candidate, bytes, is_repaid: false });
         }
         has_room
     }
 
     pub(crate) fn repay(&mut self, validator: Public, bytes: usize) {
         self.debts.entry(validator).and_modify(|debt| *debt = debt.saturating_sub(bytes));
+    }
+
+    /// Whether the chain has gone on without this leaf. The block of the very next slot may have come early.
+    pub(crate) fn is_overtaken(&self, leaf: &RelayBlock) -> bool {
+        self.slot.0.saturating_sub(leaf.slot.0) > 1
     }
 
     pub(crate) fn wane_until(&mut self, block: &RelayBlock) {
@@ -85,6 +90,14 @@ impl Allowances {
             *debt > 0
         });
     }
+}
+
+/// The large secondings on one leaf.
+pub(crate) struct Loans {
+    pub(crate) made: Vec<Loan>,
+    /// The leaf has a child or is overtaken, so no block would repay a further loan. Anyone could use up an honest
+    /// signer's allowance by replaying its refused seconding there, each time that it has room again.
+    pub(crate) are_closed: bool,
 }
 
 /// The bytes of one large seconding.

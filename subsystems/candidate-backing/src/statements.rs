@@ -13,6 +13,7 @@ use baton_messages::{
 };
 use baton_orchestrator::{Detach, Work};
 use baton_primitives::{
+    Hash,
     crypto::{
         KeyType,
         sr25519::{self, Claim, Public},
@@ -104,11 +105,20 @@ impl CandidateBacking {
         self.allowances.wane_until(block);
         for placed in &block.context.backed {
             let leaf = self.leaves.get_mut(&placed.receipt.descriptor.relay_parent);
-            for loan in leaf.into_iter().flat_map(|leaf| &mut leaf.loans) {
+            for loan in leaf.into_iter().flat_map(|leaf| &mut leaf.loans.made) {
                 if !loan.is_repaid && loan.candidate == placed.receipt.hash() {
                     loan.is_repaid = true;
                     self.allowances.repay(loan.validator, loan.bytes);
                 }
+            }
+        }
+    }
+
+    pub(crate) fn close_loans(&mut self, deactivated: &[Hash]) {
+        for hash in self.leaves.active().iter().chain(deactivated) {
+            if let Some(leaf) = self.leaves.get_mut(hash) {
+                leaf.loans.are_closed |=
+                    deactivated.contains(hash) || self.allowances.is_overtaken(&leaf.table.block);
             }
         }
     }

@@ -330,15 +330,53 @@ fn a_large_seconding_uses_up_its_allowance_until_it_is_backed_or_time_has_passed
             node.play_slot().await;
             let (receipt, head) = (large(1).to_receipt(), HeadData::default());
             let placed = PlacedCandidate { receipt, head, core: CoreIndex(1), group: GroupIndex(1) };
-            let (session, backed) =
-                (block().context.session.clone(), Vec::from_iter(is_backed.then_some(placed)));
-            let child = Harness::block(2, Slot(slot), BlockContext { session, backed, ..Default::default() });
-            node.harness.signal_block(&child, true, &[]);
-            node.receive(&[sign(3, Statement::Seconded(Box::new(large(2))))]);
+            let child = later_block(2, slot, Vec::from_iter(is_backed.then_some(placed)));
+            node.harness.signal_block(&child, true, &[block().id.hash]);
+            node.receive(&[seconded_on(&child, large(2))]);
             node.play_slot().await;
             assert_eq!(node.published.len(), relayed);
         });
     }
+}
+
+/// It has a child, or the chain has gone on without it, or it was withheld until then.
+#[test]
+fn a_large_seconding_on_a_past_leaf_takes_no_allowance() {
+    for (slot, deactivated, is_withheld) in
+        [(2, vec![block().id.hash], false), (3, vec![], false), (3, vec![], true)]
+    {
+        Harness::run(async {
+            let mut node = Node::start(&Edges::in_memory(), &[]);
+            let (past, latest) = (block(), later_block(2, slot, Vec::new()));
+            for block in if is_withheld { [&latest, &past] } else { [&past, &latest] } {
+                node.harness.signal_block(
+                    block,
+                    true,
+                    if block.id == latest.id { &deactivated } else { &[] },
+                );
+                node.play_slot().await;
+            }
+            let statements =
+                [seconded_large(3, 1, 4 << 20), seconded(4, 1), seconded_on(&latest, large(1, 2, 4 << 20))];
+            node.receive(&statements);
+            node.play_slot().await;
+            let taken = statements.map(|statement| node.published.contains(&statement));
+            assert_eq!(taken, [false, true, true], "slot {slot}, withheld: {is_withheld}");
+        });
+    }
+}
+
+fn later_block(number: u32, slot: u64, backed: Vec<PlacedCandidate>) -> Arc<RelayBlock> {
+    let (session, cores) = (block().context.session.clone(), block().context.cores.clone());
+    Harness::block(number, Slot(slot), BlockContext { session, cores, backed, ..Default::default() })
+}
+
+/// By validator 3.
+fn seconded_on(block: &RelayBlock, mut candidate: CommittedReceipt) -> SignedStatement {
+    candidate.descriptor.relay_parent = block.id.hash;
+    let statement = Statement::Seconded(Box::new(candidate));
+    let signature = KEYS[3].sign(&statement.compact().payload(&block.signing_context()));
+    SignedStatement { relay_parent: block.id.hash, statement, validator: ValidatorIndex(3), signature }
 }
 
 fn large(core: u32, seed: u8, bytes: usize) -> CommittedReceipt {
