@@ -1,9 +1,9 @@
-//! Checking a candidate that a backer vouched for and that no block has shown.
+//! Checking a candidate that a backer vouched for and that no block has included.
 //!
 //! It has no chunks, so its data comes whole from those who voted on it. We keep that data before we vote: others
 //! will ask us, and a faulty holder may have served us alone.
 //!
-//! Until its dispute is confirmed, it gets only a backer's CPU time. No honest validator need have passed it, so
+//! On the docket it gets only a backer's CPU time. No honest validator need have passed it, so
 //! with a checker's time it could be made to finish on fast machines and time out on the rest, and one side would be
 //! slashed.
 
@@ -81,10 +81,11 @@ impl Hearing {
 }
 
 impl DisputeCoordinator {
-    /// Keeps a dispute on the docket for as long as it is an accusation in which we have no vote.
+    /// Keeps a dispute on the docket for as long as it is an accusation in which we have no vote, and that the
+    /// queue has not taken up.
     pub(crate) fn update_docket(&mut self, subject: Subject) {
-        let accusers =
-            self.book.accusers(&subject).filter(|_| self.store.is_some() && self.owes_check(subject));
+        let is_due = self.store.is_some() && self.owes_check(subject) && !self.queue.is_taken(&subject);
+        let accusers = self.book.accusers(&subject).filter(|_| is_due);
         match accusers.zip(self.book.disputes.get(&subject)) {
             Some((accusers, dispute)) => self.docket.list(subject, accusers, dispute.voter_count()),
             None => self.docket.strike(&subject),
@@ -119,6 +120,7 @@ impl DisputeCoordinator {
 
     pub(crate) fn hear_accusations(&mut self, ctx: &mut Context<Self>) {
         let Some((subject, failures)) = self.docket.start(self.edges.clock.uptime()) else { return };
+        self.queue.set(subject, None);
         self.metrics.participations.inc();
         let hearing = self.hearing(subject, failures);
         ctx.detach(async { hearing?.run(Purpose::Backing).await }, move |actor, valid, ctx| {

@@ -215,14 +215,14 @@ impl Book {
         self.holding.contains(subject)
     }
 
-    /// The enabled accusers, if the dispute is unconfirmed and could convict the backer of a candidate that no block
-    /// has shown.
+    /// The enabled accusers, if the dispute could convict the backer of a candidate that no block has included.
     pub(crate) fn accusers(&self, subject: &Subject) -> Option<Vec<ValidatorIndex>> {
         let (dispute, known) = (self.disputes.get(subject)?, self.sessions.get(subject.session)?);
         let has_suspect = dispute.backers().any(|backer| !known.convicted.contains(&backer));
         let accusers: Vec<_> =
             dispute.invalid.keys().copied().filter(|it| !known.disabled.contains(it)).collect();
-        (dispute.standing.spam && has_suspect && !accusers.is_empty()).then_some(accusers)
+        let is_open = dispute.standing.outcome.is_none() && dispute.facts.seen != Seen::Included;
+        (is_open && has_suspect && !accusers.is_empty()).then_some(accusers)
     }
 
     pub(crate) fn undisputed_prefix(&self, chain: &[BlockId]) -> usize {

@@ -1,8 +1,10 @@
-//! The order in which we check accusations: unconfirmed disputes against a backer, about a candidate that no block has
-//! shown.
+//! The order in which we check accusations: disputes against a backer, about a candidate that no block has included.
 //!
 //! Two faulty validators can invent any number of these. So one is checked at a time, accusers take turns, and an
 //! accuser whose candidate cannot be checked sits out for longer and longer. An honest accuser serves the data.
+//!
+//! One that is confirmed or backed waits in the queue as well. It keeps its place here, since disputes of withheld
+//! candidates cost their accusers nothing and can keep the queue busy for good.
 
 use crate::dispute::Subject;
 use baton_primitives::{SessionIndex, ValidatorIndex};

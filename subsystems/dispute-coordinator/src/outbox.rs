@@ -12,6 +12,7 @@ use std::{
     time::Duration,
 };
 
+/// Beyond this, each lane sends one letter at a time. Slow recipients can hold all of these places.
 const MAX_IN_FLIGHT: usize = 1024;
 /// A lane sends this many at a time, and rests for a twelfth of a slot, which keeps it under the peer's rate limit.
 const BURST: usize = 4;
@@ -88,7 +89,7 @@ impl Outbox {
         for lane in self.lanes.values_mut().filter(|lane| lane.due().is_some_and(|due| due <= now)) {
             let burst = if lane.failures == 0 { BURST } else { 1 };
             while lane.in_flight < burst
-                && self.in_flight < MAX_IN_FLIGHT
+                && (lane.in_flight == 0 || self.in_flight < MAX_IN_FLIGHT)
                 && let Some(&(_, letter)) = lane.letters.first().filter(|(due, _)| *due <= now)
             {
                 lane.letters.pop_first();
@@ -102,7 +103,7 @@ impl Outbox {
     }
 
     pub(crate) fn next_due(&self) -> Option<Duration> {
-        self.lanes.values().filter_map(Lane::due).min().filter(|_| self.in_flight < MAX_IN_FLIGHT)
+        self.lanes.values().filter_map(Lane::due).min()
     }
 
     /// Returns whether everyone has now acknowledged the vote.

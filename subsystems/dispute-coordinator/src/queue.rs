@@ -58,6 +58,11 @@ impl Queue {
         }
     }
 
+    /// Whether its check is running or resting.
+    pub(crate) fn is_taken(&self, subject: &Subject) -> bool {
+        self.taken.contains(subject)
+    }
+
     /// Whether disputes that found no room should be offered again.
     pub(crate) fn wants_refill(&mut self) -> bool {
         self.order.len() < MAX_QUEUED / 2 && std::mem::take(&mut self.overflowed)

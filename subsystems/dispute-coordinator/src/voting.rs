@@ -168,6 +168,7 @@ impl DisputeCoordinator {
     pub(crate) fn participate(&mut self, ctx: &mut Context<Self>) {
         while let Some(subject) = self.queue.wake(self.edges.clock.uptime()) {
             self.queue.set(subject, self.rank(subject));
+            self.update_docket(subject);
         }
         if self.queue.wants_refill() {
             for subject in self.book.disputes.keys().copied() {
@@ -179,6 +180,7 @@ impl DisputeCoordinator {
                 self.queue.finish(subject, None);
                 continue;
             };
+            self.docket.strike(&subject);
             self.metrics.participations.inc();
             let check = task.run(self.buses.clone(), self.slot_duration * CHECK_PATIENCE_SLOTS);
             ctx.detach(check, move |actor, valid, ctx| {

@@ -133,3 +133,29 @@ fn accusers_take_turns_and_those_without_data_get_ever_fewer() {
     }
     assert_eq!((heard[2], heard.len()), (subject(100), 1 + 2 * 8));
 }
+
+/// A third of the largest set has ground the lowest keys, and puts each letter off just before it would time out.
+#[test]
+fn slow_recipients_keep_no_letter_from_the_others() {
+    let mut keys: Vec<_> = (0..1023).map(|validator| pair(validator).public()).collect();
+    keys.sort();
+    let (slow, honest) = keys.split_at(341);
+    let (mut outbox, mut held) = (Outbox::new(SLOT), Vec::new());
+    (0..64).for_each(|number| outbox.post(subject(number), keys.iter().copied().collect(), Duration::ZERO));
+    let mut delivered = 0;
+    for tick in 0..12 * 16 {
+        let now = SLOT / 12 * tick;
+        if tick % (12 * 7) == 0 {
+            held.drain(..).for_each(|letter| _ = outbox.answered(letter, Some(DisputeReceipt::NotNow), now));
+        }
+        for letter in outbox.take_due(now) {
+            if slow.binary_search(&letter.to).is_ok() {
+                held.push(letter);
+            } else {
+                outbox.answered(letter, Some(DisputeReceipt::Acknowledged), now);
+                delivered += 1;
+            }
+        }
+    }
+    assert_eq!(delivered, 64 * honest.len());
+}

@@ -10,6 +10,7 @@ mod rules;
 mod seconding;
 mod sessions;
 mod spreading;
+mod withholding;
 
 use crate::support::SLOT;
 use baton::{
