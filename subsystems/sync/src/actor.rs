@@ -2,10 +2,11 @@ use crate::{
     backlog::Backlog,
     download::{Batch, Fetcher, Justified},
     gains::Gains,
+    pace::LongTurns,
     planner::{Download, Planner},
-    turns::Outcome,
+    turns::{self, Outcome},
     warp::{Turn, Warp},
-    wishes::Wisher,
+    wishes::{self, Wisher},
 };
 use actix::{Actor, Context, Handler};
 use baton_messages::{
@@ -64,6 +65,8 @@ pub struct ChainSync {
     planner: Planner,
     backlog: Backlog,
     gains: Gains,
+    long_downloads: LongTurns,
+    long_wishes: LongTurns,
     ticks_since_status: u32,
     ticks_since_connection: u32,
     is_calling_roll: bool,
@@ -88,6 +91,8 @@ impl ChainSync {
         Self {
             backlog: Backlog::new(slot_duration, best),
             gains: Gains::new(best),
+            long_downloads: LongTurns::new(turns::PLACES_FOR_AUTHORITIES),
+            long_wishes: LongTurns::new(wishes::PLACES_FOR_AUTHORITIES),
             fetcher: Fetcher { buses, slot_duration, clock: edges.clock.clone(), blocks },
             edges: edges.clone(),
             rng: edges.rng(),
@@ -239,7 +244,8 @@ impl ChainSync {
             && let Some((peer, voted)) =
                 self.planner.next_wish(now, |it| self.fetcher.is_stored(it), &mut self.rng)
         {
-            ctx.detach(self.fetcher.clone().pursue(peer, voted), move |sync, batch, ctx| {
+            let room = self.long_wishes.room(self.planner.peers.is_authority(&peer));
+            ctx.detach(self.fetcher.clone().pursue(peer, voted, room), move |sync, batch, ctx| {
                 sync.planner.wishes.finish(&peer);
                 sync.after_batch(peer, batch, ctx);
             });
@@ -253,6 +259,7 @@ impl ChainSync {
 
     fn download(&mut self, download: Download, ctx: &mut Context<Self>) {
         let peer = download.peer;
+        let room = self.long_downloads.room(self.planner.peers.is_authority(&peer));
         let finish = move |sync: &mut Self, batch: Batch, ctx: &mut Context<Self>| {
             sync.planner.finish_download(download, batch.got, sync.now());
             sync.after_batch(peer, batch, ctx);
@@ -264,7 +271,7 @@ impl ChainSync {
                     return finish(sync, batch, ctx);
                 }
                 sync.planner.downloads.open_to_rivals(&peer, sync.now());
-                ctx.detach(sync.fetcher.clone().plead(download, batch), finish);
+                ctx.detach(sync.fetcher.clone().plead(download, batch, room), finish);
             });
         });
     }

@@ -2,7 +2,7 @@
 
 use crate::{
     Buses,
-    pace::Pace,
+    pace::{Pace, Room},
     planner::{Download, Yield},
 };
 use baton_messages::{
@@ -127,8 +127,8 @@ impl Fetcher {
         self.try_request(download).await.unwrap_or_default()
     }
 
-    fn new_pace(&self) -> Pace {
-        Pace::new(self.slot_duration, self.request_patience())
+    fn new_pace(&self, room: Room) -> Pace {
+        Pace::new(self.slot_duration, self.request_patience(), room)
     }
 
     /// One request of a turn that takes several. `None` also if the peer has been too slow to earn it.
@@ -194,8 +194,8 @@ impl Fetcher {
     }
 
     /// Imports the rest of a barred batch, as far as its descendants make the case for it.
-    pub(crate) async fn plead(self, download: Download, batch: Batch) -> Batch {
-        self.plead_with(download, None, batch, &mut self.new_pace()).await
+    pub(crate) async fn plead(self, download: Download, batch: Batch, room: Room) -> Batch {
+        self.plead_with(download, None, batch, &mut self.new_pace(room)).await
     }
 
     async fn plead_with(
@@ -247,9 +247,9 @@ impl Fetcher {
     }
 
     /// Fetches the chain to a block that is wished for, for as long as full batches advance at the pace.
-    pub(crate) async fn pursue(self, peer: PeerId, voted: Voted) -> Batch {
+    pub(crate) async fn pursue(self, peer: PeerId, voted: Voted, room: Room) -> Batch {
         let mut download = Download { peer, head: voted.block, cursor: None };
-        let mut pace = self.new_pace();
+        let mut pace = self.new_pace(room);
         loop {
             let batch = self.paced_request(download, &mut pace).await.unwrap_or_default();
             let batch = self.clone().absorb(peer, batch).await;

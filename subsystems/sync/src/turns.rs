@@ -13,7 +13,7 @@ use std::{
 };
 
 /// For those that have proved themselves, and again for the rest.
-const PLACES_FOR_AUTHORITIES: usize = 8;
+pub(crate) const PLACES_FOR_AUTHORITIES: usize = 8;
 const PLACES_FOR_GUESTS: usize = 4;
 /// The part of a slot for which one peer is waited for before the next is asked as well.
 pub(crate) const PATIENCE_SHARE: u32 = 6;

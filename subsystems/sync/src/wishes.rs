@@ -21,7 +21,7 @@ const LIFETIME_SLOTS: u32 = 8;
 const SLOTS_PER_SWEEP: u32 = 2;
 /// Whom we have asked is remembered for so long, which bounds it however many peers come and go.
 const REMEMBERED_SLOTS: u32 = 64;
-const PLACES_FOR_AUTHORITIES: usize = 32;
+pub(crate) const PLACES_FOR_AUTHORITIES: usize = 32;
 const PLACES_FOR_GUESTS: usize = 4;
 /// Guests come first in one of this many attempts.
 const ATTEMPTS_PER_GUEST: u32 = 4;
