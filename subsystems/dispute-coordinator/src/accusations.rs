@@ -43,9 +43,14 @@ pub(crate) struct Hearing {
 
 impl Hearing {
     /// Whether the candidate is valid; `None` if we cannot tell.
-    pub(crate) async fn run(self, purpose: Purpose) -> Option<bool> {
+    pub(crate) async fn run(&self, purpose: Purpose) -> Option<bool> {
         let requests = self.holders.iter().map(|holder| self.ask(*holder));
         let data = self.clock.first_success(self.slot_duration / 6, MAX_HOLDERS_ASKED, requests).await?;
+        self.judge(data, purpose).await
+    }
+
+    /// The same for data that we have.
+    pub(crate) async fn judge(&self, data: AvailableData, purpose: Purpose) -> Option<bool> {
         let patience = self.slot_duration * CHECK_PATIENCE_SLOTS;
         let executes = validate(&self.buses, self.receipt.clone(), data.clone(), purpose, patience).await?;
         if executes && !self.can_judge_encoding {
@@ -55,9 +60,9 @@ impl Hearing {
             DescriptorVersion::V2 { core, .. } => core,
             _ => self.core.unwrap_or_default(),
         };
-        let Self { receipt, session, store, .. } = self;
+        let (receipt, session) = (self.receipt.clone(), self.session.clone());
         let keep = |reply| AvailabilityStoreMessage::StoreData { receipt, session, core, data, reply };
-        match store.ask(patience, keep).await.ok()? {
+        match self.store.ask(patience, keep).await.ok()? {
             Ok(()) => Some(executes),
             Err(StoreError::WrongErasureRoot) => Some(false),
             Err(_) => None,

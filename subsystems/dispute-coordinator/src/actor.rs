@@ -385,6 +385,7 @@ impl DisputeCoordinator {
             self.collect_approvals(subject, ctx);
             self.find_backers(subject, ctx);
         }
+        self.hurry_if_holding(subject);
         self.queue.set(subject, self.rank(subject));
         self.update_docket(subject);
         self.restate_approval(subject);

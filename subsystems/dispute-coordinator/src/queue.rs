@@ -31,8 +31,8 @@ pub(crate) struct Rank {
 pub(crate) struct Queue {
     order: BTreeSet<(Rank, Subject)>,
     ranks: BTreeMap<Subject, Rank>,
-    /// Running or resting.
-    taken: BTreeSet<Subject>,
+    /// Running, or resting until an uptime.
+    taken: BTreeMap<Subject, Option<Duration>>,
     running: usize,
     /// The running check that could have waited.
     leisurely: Option<Subject>,
@@ -47,7 +47,7 @@ impl Queue {
         if let Some(old) = self.ranks.remove(&subject) {
             self.order.remove(&(old, subject));
         }
-        let Some(rank) = rank.filter(|_| !self.taken.contains(&subject)) else { return };
+        let Some(rank) = rank.filter(|_| !self.taken.contains_key(&subject)) else { return };
         self.ranks.insert(subject, rank);
         self.order.insert((rank, subject));
         if self.order.len() > MAX_QUEUED
@@ -60,7 +60,7 @@ impl Queue {
 
     /// Whether its check is running or resting.
     pub(crate) fn is_taken(&self, subject: &Subject) -> bool {
-        self.taken.contains(subject)
+        self.taken.contains_key(subject)
     }
 
     /// Whether disputes that found no room should be offered again.
@@ -76,7 +76,7 @@ impl Queue {
         self.order.pop_first();
         self.leisurely = self.leisurely.or(rank.can_wait.then_some(subject));
         self.ranks.remove(&subject);
-        self.taken.insert(subject);
+        self.taken.insert(subject, None);
         self.running += 1;
         Some(subject)
     }
@@ -86,9 +86,22 @@ impl Queue {
         self.running -= 1;
         self.leisurely.take_if(|running| *running == subject);
         match retry_at {
-            Some(due) => self.resting.insert((due, subject)),
-            None => self.taken.remove(&subject),
-        };
+            Some(due) => self.rest(subject, due),
+            None => _ = self.taken.remove(&subject),
+        }
+    }
+
+    fn rest(&mut self, subject: Subject, until: Duration) {
+        self.taken.insert(subject, Some(until));
+        self.resting.insert((until, subject));
+    }
+
+    /// Shortens a rest that would last beyond `latest`.
+    pub(crate) fn wake_by(&mut self, subject: Subject, latest: Duration) {
+        if let Some(due) = self.taken.get(&subject).copied().flatten().filter(|due| *due > latest) {
+            self.resting.remove(&(due, subject));
+            self.rest(subject, latest);
+        }
     }
 
     /// A dispute that has rested long enough.

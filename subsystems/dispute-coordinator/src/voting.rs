@@ -50,7 +50,7 @@ impl Task {
     /// Whether the candidate is valid; `None` if we cannot tell, which is never a reason to vote.
     async fn run(self, buses: Buses, patience: Duration) -> Option<bool> {
         let Self { receipt, session, core, holders, can_judge_encoding, hearing } = self;
-        if let Some(hearing) = hearing
+        if let Some(hearing) = &hearing
             && let Some(valid) = hearing.run(Purpose::Dispute).await
         {
             return Some(valid);
@@ -62,6 +62,9 @@ impl Task {
             Recovered::BadEncoding => return can_judge_encoding.then_some(false),
             Recovered::Unavailable => return None,
         };
+        if let Some(hearing) = hearing {
+            return hearing.judge(data, Purpose::Dispute).await;
+        }
         validate(&buses, receipt, data, Purpose::Dispute, patience)
             .await
             .filter(|valid| !valid || can_judge_encoding)
@@ -207,7 +210,18 @@ impl DisputeCoordinator {
             _ => 0,
         };
         let doublings = if is_urgent { doublings.min(MAX_URGENT_DOUBLINGS) } else { doublings };
-        Some(self.edges.clock.uptime() + self.slot_duration / 2 * (1 << doublings))
+        Some(self.after_pause(doublings))
+    }
+
+    fn after_pause(&self, doublings: u32) -> Duration {
+        self.edges.clock.uptime() + self.slot_duration / 2 * (1 << doublings)
+    }
+
+    /// A long pause may have begun before a block included the candidate.
+    pub(crate) fn hurry_if_holding(&mut self, subject: Subject) {
+        if self.book.is_holding(&subject) {
+            self.queue.wake_by(subject, self.after_pause(MAX_URGENT_DOUBLINGS));
+        }
     }
 
     pub(crate) fn found(&mut self, subject: Subject, valid: bool) {

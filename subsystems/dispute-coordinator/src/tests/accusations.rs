@@ -131,3 +131,40 @@ fn a_voter_in_a_confirmed_dispute_keeps_the_data_of_a_candidate_without_chunks()
         assert_eq!(node.deliver(&[]).await[0].invalid.validator.0, US);
     });
 }
+
+/// The holders answer no request of the hearing, and then serve the recovery.
+#[test]
+fn data_that_came_by_recovery_is_kept_before_we_vote_too() {
+    Harness::run(async {
+        let (node, mut backed) = (Node::judging().await, block(2));
+        backed.context.included.clear();
+        node.import(backed).await;
+        node.hear(2, &[3], false).await;
+        while !node.0.sent::<NetworkMessage>().is_empty() {
+            node.0.advance(SLOT / 6).await;
+        }
+        node.check(Validity::Invalid("it trapped".into())).await;
+        assert_eq!(node.deliver(&[]).await, []);
+        assert!(matches!(node.0.sent()[..], [AvailabilityStoreMessage::StoreData { .. }]));
+    });
+}
+
+#[test]
+fn a_long_pause_between_checks_ends_once_finality_waits() {
+    Harness::run(async {
+        let (node, mut backed) = (Node::start(US, &Disk::in_memory()), block(2));
+        backed.context.included.clear();
+        node.import(backed).await;
+        node.hear(2, &[3], false).await;
+        for doublings in 0..6 {
+            node.recover(Recovered::Unavailable).await;
+            node.0.advance(SLOT / 2 * (1 << doublings)).await;
+        }
+        node.recover(Recovered::Unavailable).await;
+        let mut including = empty_block(3, 0);
+        including.context.included = block(2).context.included;
+        node.import(including).await;
+        node.0.advance(SLOT * 4).await;
+        assert_eq!(node.0.sent::<RecoveryMessage>().len(), 1);
+    });
+}
