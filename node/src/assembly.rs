@@ -14,7 +14,7 @@ use baton_messages::{
     DuplicateMessage, FishermanMessage, GrandpaMessage, NetworkMessage, PoolMessage, PrecheckerMessage,
     RecoveryMessage, RuntimeApiMessage, SyncMessage, ValidationMessage,
 };
-use baton_network_bridge::NetworkBridge;
+use baton_network_bridge::{Bootnode, NetworkBridge};
 use baton_orchestrator::{
     Changes, Edges,
     OnFailure::{Exit, Restart},
@@ -60,6 +60,7 @@ pub(crate) fn assemble(parts: Parts, changes: &Changes) -> std::io::Result<Overs
     // Set before any subsystem starts; the informant ends it.
     edges.record.set_listening(true);
     let slot = chain.slot_duration();
+    let bootnodes = network.bootnodes.as_slice().into();
     let mut node = Overseer::builder(overseer, edges)
         .with::<NetworkMessage, _>(Exit, NetworkBridge::factory(network, link));
     node = node.with::<InformantMessage, _>(Restart, move |w| Informant::new(slot, w.edges()));
@@ -69,7 +70,7 @@ pub(crate) fn assemble(parts: Parts, changes: &Changes) -> std::io::Result<Overs
             SlashReporter::new(runtime.clone(), states.clone(), w.sender(), w.edges())
         });
     }
-    node = following(node, &chain, ledger, warp);
+    node = following(node, &chain, ledger, bootnodes, warp);
     node = authoring(node, &chain, mining);
     node = finality(node, &chain);
     node = availability(node, &chain, slot);
@@ -102,7 +103,13 @@ pub(crate) fn assemble(parts: Parts, changes: &Changes) -> std::io::Result<Overs
     node.start(changes)
 }
 
-fn following(node: OverseerBuilder, chain: &LoadedChain, ledger: Ledger, warp: bool) -> OverseerBuilder {
+fn following(
+    node: OverseerBuilder,
+    chain: &LoadedChain,
+    ledger: Ledger,
+    bootnodes: Arc<[Bootnode]>,
+    warp: bool,
+) -> OverseerBuilder {
     let (runtime, api_runtime, states) =
         (chain.runtime.clone(), chain.runtime.clone(), ledger.states().clone());
     let slot = chain.slot_duration();
@@ -120,7 +127,9 @@ fn following(node: OverseerBuilder, chain: &LoadedChain, ledger: Ledger, warp: b
             author: w.sender(),
             accountability: w.sender(),
         };
-        let sync = baton_sync::ChainSync::new(slot, buses, w.edges());
+        let bootnodes = bootnodes.clone();
+        let sync = baton_sync::ChainSync::new(slot, buses, w.edges())
+            .with_bootnodes(move |it| bootnodes.iter().any(|bootnode| bootnode.is(it.peer, it.address)));
         if warp { sync.with_warp() } else { sync }
     })
     .with::<PoolMessage, _>(Restart, move |w| {

@@ -57,7 +57,8 @@ impl Dialler {
 }
 
 impl Target {
-    pub(crate) fn is(&self, peer: PeerId, address: SocketAddr) -> bool {
+    /// Whether a connection is to this node.
+    pub fn is(&self, peer: PeerId, address: SocketAddr) -> bool {
         self.peer.map_or(self.address == address, |expected| expected == peer)
     }
 }

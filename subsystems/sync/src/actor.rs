@@ -10,7 +10,7 @@ use crate::{
 };
 use actix::{Actor, Context, Handler};
 use baton_messages::{
-    AccountabilityMessage, Audience, AuthorMessage, ChainMessage, NetworkMessage, PeerId, Received,
+    AccountabilityMessage, Audience, AuthorMessage, ChainMessage, NetworkMessage, PeerId, PeerInfo, Received,
     Recipient, Signal, SyncMessage,
     wire::{ChainStatus, MAX_NOTICE_PAYLOAD_BYTES, Notice},
 };
@@ -70,6 +70,7 @@ pub struct ChainSync {
     ticks_since_status: u32,
     ticks_since_connection: u32,
     is_calling_roll: bool,
+    is_bootnode: Box<dyn Fn(&PeerInfo) -> bool + Send + Sync>,
     /// Justifications that came before their blocks, newest first. If our imports trail the network, as they do
     /// with a slow clock, every justification does.
     early: Vec<(PeerId, SetId, Justification)>,
@@ -101,6 +102,7 @@ impl ChainSync {
             ticks_since_status: 0,
             ticks_since_connection: 0,
             is_calling_roll: false,
+            is_bootnode: Box::new(|_| false),
             early: Vec::new(),
             lagging_at: None,
             is_catching_up: false,
@@ -118,6 +120,12 @@ impl ChainSync {
     #[must_use]
     pub fn with_warp(self) -> Self {
         Self { mode: Mode::WarpIfNew, ..self }
+    }
+
+    /// Lets these peers take their turns among the authorities, where strangers cannot crowd them out.
+    #[must_use]
+    pub fn with_bootnodes(self, is_bootnode: impl Fn(&PeerInfo) -> bool + Send + Sync + 'static) -> Self {
+        Self { is_bootnode: Box::new(is_bootnode), ..self }
     }
 
     fn now(&self) -> Duration {
@@ -198,6 +206,8 @@ impl ChainSync {
                 if let Ok(peers) = peers {
                     sync.planner.peers.authorities =
                         peers.iter().filter(|it| it.authority.is_some()).map(|it| it.peer).collect();
+                    sync.planner.peers.bootnodes =
+                        peers.iter().filter(|it| (sync.is_bootnode)(it)).map(|it| it.peer).collect();
                 }
             },
         );
@@ -223,7 +233,7 @@ impl ChainSync {
 
     /// Planning looks at every peer, so a flood from guests must not cause it for each message.
     fn fetch_after_news_from(&mut self, peer: PeerId, ctx: &mut Context<Self>) {
-        if self.planner.peers.is_authority(&peer) {
+        if self.planner.peers.ranks_as_authority(&peer) {
             self.fetch(ctx);
         } else {
             self.deadline.ring_within(self.fetcher.slot_duration / PLANS_PER_SLOT_FOR_GUESTS, ctx);
@@ -244,7 +254,7 @@ impl ChainSync {
             && let Some((peer, voted)) =
                 self.planner.next_wish(now, |it| self.fetcher.is_stored(it), &mut self.rng)
         {
-            let room = self.long_wishes.room(self.planner.peers.is_authority(&peer));
+            let room = self.long_wishes.room(self.planner.peers.ranks_as_authority(&peer));
             ctx.detach(self.fetcher.clone().pursue(peer, voted, room), move |sync, batch, ctx| {
                 sync.planner.wishes.finish(&peer);
                 sync.after_batch(peer, batch, ctx);
@@ -259,7 +269,7 @@ impl ChainSync {
 
     fn download(&mut self, download: Download, ctx: &mut Context<Self>) {
         let peer = download.peer;
-        let room = self.long_downloads.room(self.planner.peers.is_authority(&peer));
+        let room = self.long_downloads.room(self.planner.peers.ranks_as_authority(&peer));
         let finish = move |sync: &mut Self, batch: Batch, ctx: &mut Context<Self>| {
             sync.planner.finish_download(download, batch.got, sync.now());
             sync.after_batch(peer, batch, ctx);

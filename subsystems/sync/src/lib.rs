@@ -5,8 +5,8 @@
 //! both have. A node whose finality lags asks for the last justification of the voter set that it has in office, so
 //! changes of the set are applied in order. A block that is voted on is asked of every peer in turn.
 //!
-//! What a peer claims steers only what that peer is asked. Peers take turns, authorities have places of their own,
-//! and a peer that is slow to answer holds up nobody. Whether the node is catching up, and so does not author,
+//! What a peer claims steers only what that peer is asked. Peers take turns, authorities and bootnodes have places of their
+//! own, and a peer that is slow to answer holds up nobody. Whether the node is catching up, and so does not author,
 //! follows from imported blocks alone.
 
 mod actor;

@@ -18,11 +18,13 @@ pub(crate) struct Peer {
 pub(crate) struct Peers {
     pub(crate) connected: BTreeMap<PeerId, Peer>,
     pub(crate) authorities: BTreeSet<PeerId>,
+    pub(crate) bootnodes: BTreeSet<PeerId>,
 }
 
 impl Peers {
-    pub(crate) fn is_authority(&self, peer: &PeerId) -> bool {
-        self.authorities.contains(peer)
+    /// A node that is far behind may know none of today's authorities, and no stranger can make itself a bootnode.
+    pub(crate) fn ranks_as_authority(&self, peer: &PeerId) -> bool {
+        self.authorities.contains(peer) || self.bootnodes.contains(peer)
     }
 
     pub(crate) fn authorities_that(&self, claim: impl Fn(&ChainStatus) -> bool) -> usize {
@@ -34,7 +36,7 @@ impl Peers {
     /// authority has spoken.
     pub(crate) fn median(&self, height: impl Fn(&ChainStatus) -> BlockNumber) -> Option<BlockNumber> {
         [true, false].into_iter().find_map(|of_authorities| {
-            let peers = self.connected.iter().filter(|(id, _)| self.is_authority(id) == of_authorities);
+            let peers = self.connected.iter().filter(|(id, _)| self.ranks_as_authority(id) == of_authorities);
             let mut heights: Vec<_> =
                 peers.filter_map(|(_, peer)| peer.status.as_ref().map(&height)).collect();
             heights.sort_unstable();

@@ -104,7 +104,7 @@ impl Planner {
     }
 
     pub(crate) fn begin_push(&mut self, peer: PeerId, block: Hash) -> Option<Push> {
-        Some(Push { block, peer, by_authority: self.peers.is_authority(&peer) })
+        Some(Push { block, peer, by_authority: self.peers.ranks_as_authority(&peer) })
             .filter(|it| self.pushes.begin(*it))
     }
 

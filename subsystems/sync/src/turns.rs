@@ -128,7 +128,7 @@ impl<Task: Copy> Turns<Task> {
         let free =
             self.records.iter().filter(|(id, it)| it.rests_until <= now && !self.running.contains_key(id));
         let waiting = free.filter_map(|(id, record)| {
-            let class = Class { is_authority: peers.is_authority(id), is_proven: record.is_proven };
+            let class = Class { is_authority: peers.ranks_as_authority(id), is_proven: record.is_proven };
             let task = (self.free_places(class) > 0).then(|| task_for(id))??;
             Some((*id, record.ticket, class, task))
         });

@@ -118,7 +118,7 @@ impl Wishes {
         search.attempts += 1;
         search.asked.retain(|_, at| now < *at + self.slot_duration * REMEMBERED_SLOTS);
         search.asked.insert(peer, now);
-        self.running.insert(peer, peers.is_authority(&peer));
+        self.running.insert(peer, peers.ranks_as_authority(&peer));
         let voter = |wisher| match wisher {
             Wisher::Voter(voter) => Some(voter),
             Wisher::UnnamedVoter => Some(Public::default()),
@@ -135,7 +135,8 @@ impl Wishes {
         let taken = |of_authorities| self.running.values().filter(|it| **it == of_authorities).count();
         let (for_authorities, for_guests) =
             (taken(true) < PLACES_FOR_AUTHORITIES, taken(false) < PLACES_FOR_GUESTS);
-        let has_place = |peer: &PeerId| if peers.is_authority(peer) { for_authorities } else { for_guests };
+        let has_place =
+            |peer: &PeerId| if peers.ranks_as_authority(peer) { for_authorities } else { for_guests };
         peers
             .connected
             .keys()
@@ -169,7 +170,11 @@ impl Wishes {
         };
         free.shuffle(rng);
         free.into_iter().min_by_key(|peer| {
-            (peers.is_authority(peer) == guests_first, search.asked.get(peer).copied(), !should_have(peer))
+            (
+                peers.ranks_as_authority(peer) == guests_first,
+                search.asked.get(peer).copied(),
+                !should_have(peer),
+            )
         })
     }
 

@@ -4,7 +4,7 @@ use super::{
     ancestry, builds_on, current_slot, push, simulation,
     sync::{add_guest, claims},
 };
-use crate::support::{SLOT, play};
+use crate::support::{SLOT, play, within};
 use baton::{
     Changes, Verdict,
     messages::{ChainMessage, wire::MAX_BLOCKS_PER_RESPONSE},
@@ -97,5 +97,26 @@ fn strangers_that_forestall_each_honest_batch_do_not_keep_a_node_behind() {
             tokio::time::sleep(SLOT / 200).await;
         }
         assert!(builds_on(network, VICTIM, tip), "it is at {} of {}", network.best(VICTIM), network.best(0));
+    });
+}
+
+/// The first three nodes are the bootnodes, and only the first is an authority.
+#[test]
+fn a_bootnode_does_not_wait_behind_strangers() {
+    const BOOTNODE: usize = 1;
+    play(&simulation(1, |it| (it.authoring, it.grandpa) = (Authoring::Aura, false)), async |network| {
+        assert_eq!([(); 2].map(|()| network.add(Role::Follower, Changes::new())), [BOOTNODE, VICTIM]);
+        network.cut(VICTIM, 0);
+        network.start(BOOTNODE);
+        network.run_slots(20).await;
+        network.crash(BOOTNODE);
+        network.start(VICTIM);
+        for _ in 0..40 {
+            network.cut(add_guest(network, claims_a_long_chain_and_never_answers()), 0);
+        }
+        network.run_slots(2).await;
+        network.start(BOOTNODE);
+        let tip = network.best(0);
+        within!(network, 4, builds_on(network, VICTIM, tip));
     });
 }
