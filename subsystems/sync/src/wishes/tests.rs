@@ -19,7 +19,7 @@ fn silent_authorities_that_claim_each_voted_block_do_not_keep_it_from_being_aske
     let ids: Vec<_> = (0..=3 * FAULTY).map(|id| Public([id; 32])).collect();
     let faulty = &ids[..FAULTY.into()];
     let connected = ids.iter().map(|id| (*id, Default::default())).collect();
-    let mut peers = Peers { connected, authorities: ids.iter().copied().collect() };
+    let mut peers = Peers { connected, authorities: ids.iter().copied().collect(), ..Peers::default() };
     let (mut wishes, mut rng) = (Wishes::new(SLOT), ChaCha20Rng::seed_from_u64(0));
     let (mut silent, mut honest_asked) = (VecDeque::new(), 0);
     for step in 0..400 * STEPS_PER_SLOT {
