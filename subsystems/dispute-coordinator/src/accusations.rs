@@ -49,8 +49,18 @@ impl Hearing {
         self.judge(data, purpose).await
     }
 
-    /// The same for data that we have.
-    pub(crate) async fn judge(&self, data: AvailableData, purpose: Purpose) -> Option<bool> {
+    /// The same for data that came from a recovery.
+    pub(crate) async fn judge_recovered(&self, data: AvailableData) -> Option<bool> {
+        // A recovery goes by the erasure root alone. Whoever asked us for data with other hashes would take us for a
+        // forger, so we must not keep it.
+        match self.with_its_hashes(data).await? {
+            Some(data) => self.judge(data, Purpose::Dispute).await,
+            None => Some(false),
+        }
+    }
+
+    /// `data` must have the descriptor's hashes.
+    async fn judge(&self, data: AvailableData, purpose: Purpose) -> Option<bool> {
         let patience = self.slot_duration * CHECK_PATIENCE_SLOTS;
         let executes = validate(&self.buses, self.receipt.clone(), data.clone(), purpose, patience).await?;
         if executes && !self.can_judge_encoding {
@@ -74,14 +84,19 @@ impl Hearing {
         let (request, network) = (GetAvailableData { candidate: self.candidate }, &self.buses.network);
         let timeout = self.slot_duration.max(self.clock.real(MIN_REQUEST_TIMEOUT));
         let (peer, data) = network.request(holder, request, timeout).await.ok()?;
-        let (data, descriptor) = (data?, &self.receipt.descriptor);
-        let hashes = (descriptor.pov_hash, descriptor.persisted_validation_data_hash);
-        let matching = move || ((data.pov.hash(), data.validation_data.hash()) == hashes).then_some(data);
-        let data = self.compute.run(Work::Signatures, matching).await.ok()?;
+        let data = self.with_its_hashes(data?).await?;
         if data.is_none() {
             network.report(peer, PeerFault::malicious("wrong_available_data"));
         }
         data
+    }
+
+    /// The data, if it has the descriptor's hashes. The outer `None` is a fault of ours.
+    async fn with_its_hashes(&self, data: AvailableData) -> Option<Option<AvailableData>> {
+        let descriptor = &self.receipt.descriptor;
+        let hashes = (descriptor.pov_hash, descriptor.persisted_validation_data_hash);
+        let matching = move || ((data.pov.hash(), data.validation_data.hash()) == hashes).then_some(data);
+        self.compute.run(Work::Signatures, matching).await.ok()
     }
 }
 

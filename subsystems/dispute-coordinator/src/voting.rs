@@ -63,7 +63,7 @@ impl Task {
             Recovered::Unavailable => return None,
         };
         if let Some(hearing) = hearing {
-            return hearing.judge(data, Purpose::Dispute).await;
+            return hearing.judge_recovered(data).await;
         }
         validate(&buses, receipt, data, Purpose::Dispute, patience)
             .await
