@@ -235,7 +235,11 @@ impl<R: Rng> Gossiper<R> {
             self.tally.drop("duplicate", 1);
         } else if let Some(rumour) = self.store.rumour(topic, id) {
             rumour.duty = rumour.duty.with(hop);
-            if self.now < rumour.muted_until {
+            let is_muted = match hop {
+                Hop::Repair => rumour.bars_repair(&topic, from, self.now),
+                _ => self.now < rumour.muted_until,
+            };
+            if is_muted {
                 self.tally.drop("duplicate", 1);
             } else {
                 rumour.source = Some((from, hop));

@@ -176,12 +176,12 @@ impl<R: Rng> Gossiper<R> {
         if !ids.is_empty() && !peer.afford(ids.len() * ID_BYTES) {
             return self.tally.drop("repair_credit_spent", 1);
         }
-        let now = self.now;
+        let (now, is_patient) = (self.now, !shelf.has_forgotten);
         ids.retain(|id| {
             self.store.rumour(topic, *id).is_some_and(|rumour| {
                 let is_awaited = rumour.first_asked.is_some_and(|asked| now < asked + PATIENCE);
                 rumour.first_asked.get_or_insert(now);
-                !is_awaited && rumour.muted_until <= now
+                !(is_patient && is_awaited || rumour.bars_repair(&topic, from, now))
             })
         });
         if !ids.is_empty() {

@@ -81,6 +81,16 @@ pub(super) struct Rumour {
     pub(super) first_asked: Option<Tick>,
 }
 
+impl Rumour {
+    /// Whether not even repair may bring the message from `peer` now. A sender can have its own copy shed within a
+    /// flood, so where finality waits for a message, that sender's copy keeps out nobody else's.
+    pub(super) fn bars_repair(&self, topic: &Topic, peer: PeerId, now: Tick) -> bool {
+        let is_for_finality = matches!(topic, Topic::Grandpa(..) | Topic::Approvals(_));
+        let is_of_another = self.source.is_some_and(|(source, _)| source != peer);
+        now < self.muted_until && !(is_for_finality && is_of_another)
+    }
+}
+
 #[derive(Default)]
 pub(super) struct Shelf {
     /// In the order of publication.
@@ -93,6 +103,8 @@ pub(super) struct Shelf {
     pub(super) next_repair: Tick,
     /// It has hit a limit. Its messages are still passed on, but no longer kept or fetched.
     pub(super) is_full: bool,
+    /// A message that we asked for has been crowded out of the rumours, so we cannot tell a first offer any more.
+    pub(super) has_forgotten: bool,
     bytes: usize,
 }
 
@@ -144,7 +156,7 @@ impl Store {
                 && let Some((topic, id)) = self.rumours_by_age.pop_front()
                 && let Some(shelf) = self.shelves.get_mut(&topic)
             {
-                shelf.rumours.remove(&id);
+                shelf.has_forgotten |= shelf.rumours.remove(&id).is_some_and(|it| it.first_asked.is_some());
             }
             self.rumours_by_age.push_back((topic, id));
         }

@@ -8,6 +8,7 @@ mod forced_changes;
 mod justifications;
 mod mining;
 mod padding;
+mod repair;
 mod sync;
 mod twins;
 mod warp;
