@@ -5,6 +5,7 @@
 //! published it. The [`mesh`] adds feeders for nodes that the grid does not reach, and [`repair`] fetches whatever
 //! was lost on the way.
 
+mod flood;
 mod grid;
 mod mesh;
 mod peer;
@@ -22,6 +23,7 @@ use baton_messages::{
 };
 use baton_primitives::codec;
 use baton_transport_quic::ProtocolId;
+use flood::Floods;
 use mesh::Mesh;
 
 use peer::{CREDIT_PER_TICK, Peer};
@@ -63,6 +65,7 @@ pub(crate) struct Gossiper<R> {
     now: Tick,
     mesh: Mesh,
     store: Store,
+    floods: Floods,
     schedule: repair::Schedule,
     deliveries: Vec<Received<Gossip>>,
     /// What peers have added to `deliveries`.
@@ -78,6 +81,7 @@ impl<R: Rng> Gossiper<R> {
             now: 0,
             mesh: Mesh::new(),
             store: Store::default(),
+            floods: Floods::default(),
             schedule: repair::Schedule::default(),
             deliveries: Vec::new(),
             delivery_bytes: 0,
@@ -109,6 +113,7 @@ impl<R: Rng> Gossiper<R> {
 
     pub(crate) fn tick(&mut self) {
         self.now += 1;
+        self.floods.tick();
         self.mesh
             .peers
             .values_mut()
@@ -166,6 +171,7 @@ impl<R: Rng> Gossiper<R> {
         let duty = Duty { originate: rumour.duty.originate || rumour.source.is_none(), ..rumour.duty };
         if let Some((source, hop)) = rumour.source {
             self.credit_source(source, hop);
+            self.floods.published(&topic, payload.len(), self.now - rumour.delivered);
         }
         let stored =
             Stored { id, payload, from: rumour.source.map(|(peer, _)| peer), duty, published: self.now };
@@ -235,14 +241,11 @@ impl<R: Rng> Gossiper<R> {
             self.tally.drop("duplicate", 1);
         } else if let Some(rumour) = self.store.rumour(topic, id) {
             rumour.duty = rumour.duty.with(hop);
-            let is_muted = match hop {
-                Hop::Repair => rumour.bars_repair(&topic, from, self.now),
-                _ => self.now < rumour.muted_until,
-            };
-            if is_muted {
+            if rumour.is_muted(&topic, (from, hop), &self.floods, self.now) {
                 self.tally.drop("duplicate", 1);
             } else {
-                rumour.source = Some((from, hop));
+                (rumour.source, rumour.delivered) = (Some((from, hop)), self.now);
+                self.floods.delivered(&topic, payload.len(), self.now);
                 rumour.deliveries = MAX_MUTE_DOUBLINGS.min(rumour.deliveries + 1);
                 rumour.muted_until = self.now + (1 << rumour.deliveries);
                 self.delivery_bytes += payload.len();

@@ -181,7 +181,7 @@ impl<R: Rng> Gossiper<R> {
             self.store.rumour(topic, *id).is_some_and(|rumour| {
                 let is_awaited = rumour.first_asked.is_some_and(|asked| now < asked + PATIENCE);
                 rumour.first_asked.get_or_insert(now);
-                !(is_patient && is_awaited || rumour.bars_repair(&topic, from, now))
+                !(is_patient && is_awaited || rumour.is_muted(&topic, (from, Hop::Repair), &self.floods, now))
             })
         });
         if !ids.is_empty() {

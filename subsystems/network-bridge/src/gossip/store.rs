@@ -1,6 +1,6 @@
 //! The joined topics, their messages, and the ids of messages that we have heard of and do not hold.
 
-use super::Tick;
+use super::{Tick, flood::Floods};
 use baton_messages::{
     PeerId,
     wire::{Hop, MessageId, Topic},
@@ -75,6 +75,7 @@ pub(super) struct Rumour {
     pub(super) source: Option<(PeerId, Hop)>,
     pub(super) duty: Duty,
     pub(super) deliveries: u32,
+    pub(super) delivered: Tick,
     /// Until then, further copies are dropped.
     pub(super) muted_until: Tick,
     /// Only the first peer that we ask gets time to answer alone, so one that never answers delays it once.
@@ -82,12 +83,20 @@ pub(super) struct Rumour {
 }
 
 impl Rumour {
-    /// Whether not even repair may bring the message from `peer` now. A sender can have its own copy shed within a
-    /// flood, so where finality waits for a message, that sender's copy keeps out nobody else's.
-    pub(super) fn bars_repair(&self, topic: &Topic, peer: PeerId, now: Tick) -> bool {
-        let is_for_finality = matches!(topic, Topic::Grandpa(..) | Topic::Approvals(_));
+    /// Whether a copy that comes this way is dropped now. A sender can have its own copy shed, so around a flood that copy
+    /// keeps out nobody else's. Where finality waits for the message, it never keeps out another's repair.
+    pub(super) fn is_muted(
+        &self,
+        topic: &Topic,
+        (peer, hop): (PeerId, Hop),
+        floods: &Floods,
+        now: Tick,
+    ) -> bool {
+        let repairs_finality =
+            hop == Hop::Repair && matches!(topic, Topic::Grandpa(..) | Topic::Approvals(_));
         let is_of_another = self.source.is_some_and(|(source, _)| source != peer);
-        now < self.muted_until && !(is_for_finality && is_of_another)
+        now < self.muted_until
+            && !(is_of_another && (repairs_finality || floods.may_have_shed(topic, self.delivered)))
     }
 }
 

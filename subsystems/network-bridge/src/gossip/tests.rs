@@ -283,6 +283,25 @@ fn a_message_that_is_never_published_is_fetched_ever_more_rarely() {
 }
 
 #[test]
+fn a_copy_that_came_within_a_flood_keeps_out_no_other() {
+    for (flood, is_published, copies) in [(0, false, 0), (5000, false, 1), (5000, true, 0)] {
+        let mut node = Network::new(4, 3, 0).linked(|_, _| true).nodes.remove(0);
+        let mut hear = |from, message: &Gossip, is_published| {
+            node.handle_message(id(from), Hop::Row, &message.encode()).unwrap();
+            let delivered = node.take_deliveries(|| true).count();
+            if is_published {
+                node.publish(message);
+            }
+            delivered
+        };
+        assert_eq!(hear(3, &message(0, 0), false), 1);
+        (1..=flood).for_each(|number| _ = hear(3, &message(0, number), is_published));
+        assert_eq!(hear(3, &message(0, 0), false), 0);
+        assert_eq!(hear(1, &message(0, 0), false), copies, "{flood} others, published: {is_published}");
+    }
+}
+
+#[test]
 fn a_one_way_partition_heals_within_two_slots() {
     let mut network = Network::full(7);
     network.cut = (0..3).flat_map(|from| (3..7).map(move |to| (from, to))).collect();
