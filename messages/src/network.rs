@@ -86,7 +86,8 @@ pub enum NetworkMessage {
     Peers(Reply<Vec<PeerInfo>>),
 }
 
-bus!(NetworkMessage, "network-bridge");
+// Peers decide how many reports there are, and those must leave room for joins and votes, which nobody sends again.
+bus!(NetworkMessage, "network-bridge", Drop: Report);
 
 /// Something from a peer: decoded, and not verified.
 #[derive(Clone, Debug)]

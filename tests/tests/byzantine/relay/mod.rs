@@ -4,6 +4,7 @@ mod accountability;
 mod catch_ups;
 mod crowds;
 mod duplicates;
+mod floods;
 mod forced_changes;
 mod justifications;
 mod mining;
