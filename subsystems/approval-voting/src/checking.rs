@@ -173,6 +173,9 @@ impl ApprovalVoting {
             None => ("unavailable", Check::Resting),
         };
         self.metrics.checks.with_label_values(&[status]).inc();
+        if check == Check::Valid || lacks_data {
+            self.ledger.stagnation.acquit_backers(hash);
+        }
         let Some(candidate) = self.ledger.candidates.get_mut(&hash).filter(|it| it.check == Check::Underway)
         else {
             return;

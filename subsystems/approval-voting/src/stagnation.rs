@@ -6,7 +6,7 @@
 //! Otherwise its block leaves fork choice, and comes back if the candidate is approved after all. That alone would not
 //! do: on the other fork the candidate still waits on its core, and would be included again. So we also stop declaring
 //! it available, and it times out. If our own attempt to execute it gave no verdict, its backers' next candidates are
-//! treated likewise for a while.
+//! treated likewise for a while, or until that attempt or a later one acquits them.
 //!
 //! The chain also goes around a candidate, approved or not, whose dispute does not end.
 
@@ -42,8 +42,8 @@ pub(crate) struct Stagnation {
     /// Those whose disputes do not end.
     pub(crate) deadlocked: Vec<CandidateHash>,
     backers: BTreeMap<CandidateHash, (BlockNumber, Vec<ValidatorIndex>)>,
-    /// By key, since sessions reseat them; each until some time.
-    suspects: BTreeMap<Public, Timestamp>,
+    /// Until when the backers of each candidate are shunned. By key, since sessions reseat them.
+    suspects: BTreeMap<CandidateHash, (Timestamp, Vec<Public>)>,
 }
 
 /// What is kept out of the chain.
@@ -106,15 +106,22 @@ impl Stagnation {
             let backers = backers.unwrap_or(candidate.session.group(candidate.group));
             let keys =
                 backers.iter().filter_map(|backer| candidate.session.info.validators.get(backer.get()));
-            self.suspects.extend(keys.map(|key| (*key, now + patience.saturating_mul(SHUNNED_STALLS))));
+            let until = now + patience.saturating_mul(SHUNNED_STALLS);
+            self.suspects.insert(inclusion.candidate, (until, keys.copied().collect()));
         }
+    }
+
+    /// The candidate does not defy checking after all. Our check may only just have begun when it stagnated.
+    pub(crate) fn acquit_backers(&mut self, candidate: CandidateHash) {
+        self.suspects.remove(&candidate);
     }
 }
 
 impl Ledger {
     pub(crate) fn avoided(&mut self, now: Timestamp) -> Avoided {
         let Stagnation { places, candidates, deadlocked, suspects, .. } = &mut self.stagnation;
-        suspects.retain(|_, until| now < *until);
+        suspects.retain(|_, (until, _)| now < *until);
+        let backers: BTreeSet<_> = suspects.values().flat_map(|(_, backers)| backers).copied().collect();
         let is_forced = |block: &Hash| self.votable.forced.contains(block);
         let disputed = deadlocked.iter().filter_map(|it| self.candidates.get(it)).flat_map(|it| &it.places);
         let blocks: BTreeSet<_> =
@@ -127,7 +134,7 @@ impl Ledger {
         Avoided {
             blocks: blocks.iter().copied().filter(is_first).collect(),
             candidates: candidates.iter().chain(&*deadlocked).copied().filter(is_stuck).collect(),
-            backers: suspects.keys().copied().collect(),
+            backers: backers.into_iter().collect(),
         }
     }
 }
