@@ -170,6 +170,14 @@ impl Node {
                 chain.authoring
             )));
         }
+        let until_launch =
+            chain.first_slot().start(chain.slot_duration()).since(Clock::new(chain.time()).now());
+        if !until_launch.is_zero() {
+            return Err(NodeError::new(format_args!(
+                "the chain has not launched: its consensus.launchTimeMs is {} s ahead of this machine's clock",
+                until_launch.as_secs()
+            )));
+        }
         let (chain, edges) = open_edges(&config, &dir, chain, cores)?;
         let mut ledger_config = chain.ledger_config(&config.pow_algorithm).map_err(NodeError::new)?;
         (ledger_config.kept_states, ledger_config.kept_bodies) = (config.kept_states, config.kept_bodies);
@@ -179,6 +187,11 @@ impl Node {
         let ledger = ledger.map_err(|error| database::explain(&dir, error))?;
         let finalized =
             Blocks::new(&edges.disk).finalized().map_err(NodeError::new)?.unwrap_or_default().number;
+        if finalized == 0 && !chain.development && chain.consensus.launch_time_ms.is_none() {
+            tracing::warn!(
+                "The spec has no consensus.launchTimeMs: if this chain is new, one faulty author can keep it from starting"
+            );
+        }
 
         let mut io = tokio::runtime::Builder::new_multi_thread();
         let io = io

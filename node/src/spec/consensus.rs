@@ -3,7 +3,7 @@
 use super::{ChainSpec, GenesisSource, LoadedChain, SpecError};
 use baton_chain::Rules;
 use baton_primitives::{
-    BlockNumber,
+    BlockNumber, Slot, Timestamp,
     authoring::Authoring,
     pow::{Algorithm, Blake2b, Difficulty},
 };
@@ -31,6 +31,9 @@ pub struct Consensus {
     pub duplicate_threshold_percent: Option<u8>,
     pub pow_algorithm: String,
     pub pow_initial_difficulty: u64,
+    /// Unix time. No block may be of an earlier slot.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub launch_time_ms: Option<u64>,
 }
 
 impl Default for Consensus {
@@ -43,6 +46,7 @@ impl Default for Consensus {
             duplicate_threshold_percent: None,
             pow_algorithm: Blake2b.name().into(),
             pow_initial_difficulty: 1 << 20,
+            launch_time_ms: None,
         }
     }
 }
@@ -100,7 +104,10 @@ impl Consensus {
     pub(super) fn commitment(&self, authoring: Authoring) -> Vec<u8> {
         let mining =
             (authoring == Authoring::Pow).then_some((&self.pow_algorithm, self.pow_initial_difficulty));
-        (mining, (!self.grandpa).then_some(self.settle_depth_blocks)).encode()
+        let mut commitment = (mining, (!self.grandpa).then_some(self.settle_depth_blocks)).encode();
+        // Nothing is added for a spec without one, which keeps its genesis.
+        commitment.extend(self.launch_time_ms.iter().flat_map(Encode::encode));
+        commitment
     }
 }
 
@@ -110,6 +117,10 @@ impl LoadedChain {
         let threshold = self.consensus.duplicate_threshold_percent.or(self.wasm.is_none().then_some(52));
         // Versions are confirmed by GRANDPA votes, and a miner may have as many blocks as it finds.
         threshold.filter(|percent| *percent > 0 && self.consensus.grandpa && self.authoring != Authoring::Pow)
+    }
+
+    pub(crate) fn first_slot(&self) -> Slot {
+        Slot::at(Timestamp(self.consensus.launch_time_ms.unwrap_or(0)), self.slot_duration())
     }
 
     /// Two headers of this size fit in a report that the runtime takes.
@@ -130,6 +141,7 @@ impl LoadedChain {
         config.finality_delay = self.consensus.finality_delay_blocks;
         config.settle_depth = (!self.consensus.grandpa).then_some(self.consensus.settle_depth_blocks);
         config.max_header_bytes = self.max_header_bytes();
+        config.first_slot = self.first_slot();
         config.rules = match self.authoring {
             Authoring::Aura => Rules::Aura,
             Authoring::Pow if algorithm.name() != self.consensus.pow_algorithm => {

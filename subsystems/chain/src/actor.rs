@@ -111,6 +111,9 @@ impl Chain {
     }
 
     fn authoring_base(&self, slot: Slot) -> Option<AuthoringBase> {
+        if slot < self.ledger.gate.first_slot {
+            return None;
+        }
         let tree = &self.ledger.tree;
         let parent = tree.ancestry(&tree.best().id.hash).find(|node| node.lineage.slot < slot)?;
         Some(AuthoringBase {

@@ -88,6 +88,7 @@ impl Ledger {
             rules: config.rules.clone(),
             genesis: Arc::new(genesis.babe.clone()),
             max_header_bytes: config.max_header_bytes,
+            first_slot: config.first_slot,
         };
         let displaced = DISPLACED.get(&*disk.db, &())?;
         Ok(Self { tree, voters, displaced, gate, blocks, states, disk: disk.clone(), config })

@@ -33,7 +33,7 @@ pub use ledger::{FORMAT_VERSION, Ledger, OpenError};
 pub use rules::Rules;
 
 use baton_messages::MAX_HEADER_BYTES;
-use baton_primitives::BlockNumber;
+use baton_primitives::{BlockNumber, Slot};
 
 #[derive(Clone)]
 #[non_exhaustive]
@@ -49,6 +49,8 @@ pub struct Config {
     pub settle_depth: Option<BlockNumber>,
     /// The runtime takes a report with two headers of this size. A larger one is no evidence, and has no room in its slot.
     pub max_header_bytes: usize,
+    /// No block may be of an earlier slot. Genesis has no time, so nothing else bounds the past that an author can fill.
+    pub first_slot: Slot,
 }
 
 impl Default for Config {
@@ -60,6 +62,7 @@ impl Default for Config {
             finality_delay: 0,
             settle_depth: None,
             max_header_bytes: MAX_HEADER_BYTES,
+            first_slot: Slot(0),
         }
     }
 }

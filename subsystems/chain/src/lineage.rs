@@ -52,6 +52,8 @@ pub(crate) enum LineageError {
     TooLittleWork,
     #[error("it is not later than its parent")]
     NotLater,
+    #[error("its slot is before the chain's launch")]
+    BeforeLaunch,
     #[error("an epoch must be announced once, in the first block of the epoch before it")]
     EpochAnnouncement,
     #[error("it announces an empty authority set")]

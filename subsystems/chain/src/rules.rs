@@ -27,6 +27,7 @@ pub(crate) struct Gate {
     pub(crate) rules: Rules,
     pub(crate) genesis: Arc<babe::Configuration>,
     pub(crate) max_header_bytes: usize,
+    pub(crate) first_slot: Slot,
 }
 
 impl Gate {
@@ -82,6 +83,9 @@ impl Gate {
         header: &Header,
     ) -> Result<(Lineage, Option<Public>), LineageError> {
         let slot = self.slot(header)?;
+        if slot < self.first_slot {
+            return Err(LineageError::BeforeLaunch);
+        }
         let mut child = parent.child(header, slot)?;
         if let (Rules::Pow { algorithm, .. }, Some(target)) = (&self.rules, self.target(parent)) {
             let time = header

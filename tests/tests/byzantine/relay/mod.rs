@@ -7,6 +7,7 @@ mod duplicates;
 mod floods;
 mod forced_changes;
 mod justifications;
+mod launch;
 mod mining;
 mod padding;
 mod repair;
