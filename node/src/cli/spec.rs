@@ -6,12 +6,24 @@ use super::{
 use crate::{ChainSpec, Parachain, spec::checked_id};
 use baton_erasure::Code;
 use baton_network_bridge::Bootnode;
+use baton_orchestrator::{SystemTime, TimeSource};
+use baton_primitives::Timestamp;
 use baton_runtime::Rules;
 use clap::{Subcommand, value_parser};
 use serde_json::json;
 use std::{path::PathBuf, time::Duration};
 
 const DEFAULT_SLOT: Duration = Duration::from_secs(6);
+/// September 2001. A smaller number is a time in seconds, and would leave decades open before the launch.
+const EARLIEST_LAUNCH_MS: u64 = 1_000_000_000_000;
+
+fn launch_time(text: &str) -> Result<Timestamp, &'static str> {
+    if text.trim().eq_ignore_ascii_case("now") {
+        return Ok(SystemTime::real().now());
+    }
+    let time = text.trim().parse().ok().filter(|time| *time >= EARLIEST_LAUNCH_MS);
+    time.map(Timestamp).ok_or("write now, or Unix time in milliseconds, which has 13 digits")
+}
 
 #[derive(Subcommand)]
 pub(super) enum Command {
@@ -44,6 +56,9 @@ pub(super) enum Command {
         /// The version of the built-in runtime's rules [default: the newest]
         #[arg(long, value_name = "VERSION", value_parser = super::tx::rules, conflicts_with = "runtime")]
         rules: Option<Rules>,
+        /// No block may be older: `now`, or Unix time in milliseconds. Give it for every live chain
+        #[arg(long, value_name = "TIME", value_parser = launch_time)]
+        launch_time: Option<Timestamp>,
         /// Write the spec here instead of printing it
         #[arg(long, short, value_name = "FILE")]
         out: Option<PathBuf>,
@@ -65,6 +80,7 @@ impl Command {
             bootnodes,
             erasure_code,
             rules,
+            launch_time,
             out,
             live,
         } = self;
@@ -82,6 +98,10 @@ impl Command {
             }
         };
         consensus.apply(&mut spec, program)?;
+        spec.consensus.launch_time_ms = launch_time.map(|time| time.0);
+        if live.is_asked_for() && launch_time.is_none() {
+            tracing::warn!("Without --launch-time, one faulty validator can keep this chain from starting");
+        }
         if let Some((genesis, rules)) = spec.built_in_genesis().zip(rules) {
             genesis.rules = rules;
         }

@@ -28,7 +28,7 @@ pub(crate) fn live_chain(site: &Site, validators: u16) -> Vec<Value> {
     let keys = (0..validators).map(generate).collect();
     let files: String = (0..validators).map(|node| format!(" {node}.json")).collect();
     site.ok(&format!(
-        "spec new --id live --slot-ms 500 --out spec.json --governance {} --validator-keys {files}",
+        "spec new --id live --launch-time now --slot-ms 500 --out spec.json --governance {} --validator-keys {files}",
         account("governance")
     ));
     keys
