@@ -161,6 +161,7 @@ impl Chain {
 
     pub(crate) fn signal_finality(&mut self, finalized: Finalized) {
         self.claims.finalize(self.ledger.tree.root().lineage.slot);
+        self.imports.finalize(finalized.block.number);
         tracing::debug!(block = %finalized.block, "Finalized");
         self.metrics.show(self.ledger.status());
         self.signals.broadcast(Signal::BlockFinalized(Arc::new(finalized)));

@@ -5,18 +5,25 @@ use actix::Context;
 use baton_messages::{BlockOrigin, ImportError, Reply};
 use baton_orchestrator::{Detach, Work};
 use baton_primitives::{
-    Block, Hash, Slot,
+    Block, BlockId, BlockNumber, Hash, Slot,
     runtime::{BlockRequest, MAX_BLOCK_BYTES, RuntimeError},
     trie::Layout,
 };
 use baton_store::{Duty, StateChanges};
 use parity_scale_codec::Encode;
-use std::{collections::VecDeque, sync::Arc, time::Duration};
+use std::{
+    collections::{BTreeSet, VecDeque},
+    sync::Arc,
+    time::Duration,
+};
 
 const MAX_QUEUED: usize = 64;
 /// A block may wait this many slots for its time.
 const MAX_SLOTS_EARLY: u64 = 8;
 const MAX_BUILT: usize = 2;
+/// The root of a body costs by its items, and 5 MiB of empty ones would take many seconds.
+const MAX_EXTRINSICS: usize = 1 << 16;
+const FALSE_BODY: &str = "its body is not the one that its header names";
 
 pub(crate) struct Offered {
     pub(crate) block: Arc<Block>,
@@ -33,6 +40,14 @@ pub(crate) struct Imports {
     executing: bool,
     /// The state changes of blocks that we built, by their hash without a seal.
     built: VecDeque<(Hash, StateChanges)>,
+    /// Blocks above finality that the runtime has rejected. Each was rationed as a stored one is, which bounds them.
+    rejected: BTreeSet<BlockId>,
+}
+
+impl Imports {
+    pub(crate) fn finalize(&mut self, height: BlockNumber) {
+        self.rejected.retain(|block| block.number > height);
+    }
 }
 
 /// A block with a valid seal and claim.
@@ -121,7 +136,7 @@ impl Chain {
 
     fn park(&mut self, offered: Offered, verified: Verified) {
         if !has_its_own_body(&offered.block) {
-            return offered.reply.send(Err(invalid("its body is not the one that its header names")));
+            return offered.reply.send(Err(invalid(FALSE_BODY)));
         }
         if let Some((displaced, _)) = self.imports.early.park(verified.sealed.claim, (offered, verified)) {
             displaced.reply.send(Err(ImportError::FromTheFuture));
@@ -145,6 +160,9 @@ impl Chain {
         if extrinsics.iter().map(Encode::encoded_size).sum::<usize>() > MAX_BLOCK_BYTES {
             return Err(invalid("its body is too large"));
         }
+        if extrinsics.len() > MAX_EXTRINSICS {
+            return Err(invalid("its body has too many extrinsics"));
+        }
         let (sealed, lineage) = self.ledger.gate.check_child(parent, header).map_err(invalid)?;
         let (unsealed, _) =
             header.split_seal(self.ledger.gate.engine()).ok_or_else(|| invalid("it has no seal"))?;
@@ -157,7 +175,10 @@ impl Chain {
     }
 
     fn execute(&mut self, offered: Offered, verified: Verified, ctx: &mut Context<Self>) {
-        let Verified { lineage, unsealed, .. } = verified;
+        let Verified { sealed, lineage, unsealed } = verified;
+        if self.imports.rejected.contains(&sealed.id) {
+            return offered.reply.send(Err(invalid("the runtime has rejected it before")));
+        }
         let built = self.imports.built.iter().position(|(hash, _)| *hash == unsealed.header.hash());
         let built = built.filter(|_| offered.origin == BlockOrigin::Authored);
         if let Some((_, changes)) = built.and_then(|position| self.imports.built.remove(position)) {
@@ -169,9 +190,13 @@ impl Chain {
         let (runtime, mut state) = (self.runtime.clone(), self.ledger.states.at(parent.header.state_root));
         let started = self.edges.clock.uptime();
         let executed = self.edges.compute.run(Work::Block, move || {
+            // The runtime may check this last, and its verdict must be the header's alone.
+            if !has_its_own_body(&unsealed) {
+                return Ok(None);
+            }
             runtime.execute_block(&mut state, &unsealed)?;
             match state.into_changes()? {
-                changes if changes.root == unsealed.header.state_root => Ok(changes),
+                changes if changes.root == unsealed.header.state_root => Ok(Some(changes)),
                 _ => Err(RuntimeError::Rejected("its state root is wrong".into())),
             }
         });
@@ -179,8 +204,12 @@ impl Chain {
         ctx.detach(executed, move |chain, executed, ctx| {
             chain.imports.executing = false;
             let changes = executed.unwrap_or_else(|error| Err(RuntimeError::Unavailable(error.to_string())));
+            if matches!(changes, Err(RuntimeError::Rejected(_))) {
+                chain.imports.rejected.insert(sealed.id);
+            }
             let result = changes
                 .map_err(import_error)
+                .and_then(|changes| changes.ok_or_else(|| invalid(FALSE_BODY)))
                 .and_then(|changes| chain.store(&offered.block, lineage, changes, ctx));
             match &result {
                 Ok(()) => chain.note_timing(&offered, started),

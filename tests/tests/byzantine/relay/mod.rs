@@ -6,6 +6,7 @@ mod crowds;
 mod duplicates;
 mod floods;
 mod forced_changes;
+mod invalid_blocks;
 mod justifications;
 mod launch;
 mod mining;
