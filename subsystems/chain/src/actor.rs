@@ -247,7 +247,10 @@ impl Chain {
     fn dispatch(&mut self, message: ChainMessage, ctx: &mut Context<Self>) -> Result<(), DiskError> {
         match message {
             ChainMessage::Import { block, origin, reply } => {
-                self.offer(Offered { block, origin, reply, early_by: Duration::ZERO }, ctx);
+                self.offer(
+                    Offered { block, origin, reply, early_by: Duration::ZERO, has_true_body: false },
+                    ctx,
+                );
             }
             ChainMessage::Build { request, reply } => self.build(*request, reply, ctx),
             ChainMessage::AuthoringBase { slot, reply } => {

@@ -1,13 +1,18 @@
 //! The import queue: one block at a time is verified, executed and stored.
 
-use crate::{Chain, admission::Sealed, early::Early, lineage::Lineage};
+use crate::{
+    Chain,
+    admission::Sealed,
+    bodies::{self, LongBodies, false_body, has_its_own_body},
+    early::Early,
+    lineage::Lineage,
+};
 use actix::Context;
 use baton_messages::{BlockOrigin, ImportError, Reply};
 use baton_orchestrator::{Detach, Work};
 use baton_primitives::{
     Block, BlockId, BlockNumber, Hash, Slot,
     runtime::{BlockRequest, MAX_BLOCK_BYTES, RuntimeError},
-    trie::Layout,
 };
 use baton_store::{Duty, StateChanges};
 use parity_scale_codec::Encode;
@@ -23,7 +28,6 @@ const MAX_SLOTS_EARLY: u64 = 8;
 const MAX_BUILT: usize = 2;
 /// The root of a body costs by its items, and 5 MiB of empty ones would take many seconds.
 const MAX_EXTRINSICS: usize = 1 << 16;
-const FALSE_BODY: &str = "its body is not the one that its header names";
 
 pub(crate) struct Offered {
     pub(crate) block: Arc<Block>,
@@ -31,12 +35,15 @@ pub(crate) struct Offered {
     pub(crate) reply: Reply<Result<(), ImportError>>,
     /// How long before its slot it arrived.
     pub(crate) early_by: Duration,
+    /// Whether its body has been checked against its header.
+    pub(crate) has_true_body: bool,
 }
 
 #[derive(Default)]
 pub(crate) struct Imports {
     queue: VecDeque<Offered>,
     early: Early<(Offered, Verified)>,
+    pub(crate) long_bodies: LongBodies,
     executing: bool,
     /// The state changes of blocks that we built, by their hash without a seal.
     built: VecDeque<(Hash, StateChanges)>,
@@ -68,13 +75,6 @@ fn import_error(error: RuntimeError) -> ImportError {
     }
 }
 
-/// Anyone can put another body under a sealed header. Only the runtime knows which layout it uses.
-fn has_its_own_body(Block { header, extrinsics }: &Block) -> bool {
-    [Layout::V1, Layout::V0]
-        .into_iter()
-        .any(|it| Block::extrinsics_root(extrinsics, it) == header.extrinsics_root)
-}
-
 impl Chain {
     fn current_slot(&self) -> Slot {
         Slot::at(self.edges.clock.now(), self.ledger.slot_duration())
@@ -93,8 +93,15 @@ impl Chain {
             self.imports.queue.push_front(offered);
         } else if slot.0 > self.current_slot().0 + MAX_SLOTS_EARLY {
             offered.reply.send(Err(ImportError::FromTheFuture));
-        } else if self.imports.queue.len() < MAX_QUEUED {
-            self.imports.queue.push_back(Offered { early_by: self.time_until(slot), ..offered });
+        } else {
+            return self.enqueue(Offered { early_by: self.time_until(slot), ..offered }, ctx);
+        }
+        self.import_next(ctx);
+    }
+
+    pub(crate) fn enqueue(&mut self, offered: Offered, ctx: &mut Context<Self>) {
+        if self.imports.queue.len() < MAX_QUEUED {
+            self.imports.queue.push_back(offered);
         } else {
             offered.reply.send(Err(ImportError::Unavailable("the import queue is full".into())));
         }
@@ -118,6 +125,13 @@ impl Chain {
                 continue;
             }
             match verified.map_or_else(|| self.verify(&offered), Ok) {
+                Ok(_)
+                    if offered.origin != BlockOrigin::Authored
+                        && !offered.has_true_body
+                        && bodies::is_long(&offered.block) =>
+                {
+                    self.check_long_body(offered, ctx)
+                }
                 Ok(verified)
                     if offered.origin != BlockOrigin::Authored
                         && verified.lineage.slot > self.current_slot() =>
@@ -135,8 +149,8 @@ impl Chain {
     }
 
     fn park(&mut self, offered: Offered, verified: Verified) {
-        if !has_its_own_body(&offered.block) {
-            return offered.reply.send(Err(invalid(FALSE_BODY)));
+        if !offered.has_true_body && !has_its_own_body(&offered.block) {
+            return offered.reply.send(Err(false_body()));
         }
         if let Some((displaced, _)) = self.imports.early.park(verified.sealed.claim, (offered, verified)) {
             displaced.reply.send(Err(ImportError::FromTheFuture));
@@ -188,10 +202,10 @@ impl Chain {
             return offered.reply.send(Err(ImportError::UnknownParent));
         };
         let (runtime, mut state) = (self.runtime.clone(), self.ledger.states.at(parent.header.state_root));
-        let started = self.edges.clock.uptime();
+        let (started, has_true_body) = (self.edges.clock.uptime(), offered.has_true_body);
         let executed = self.edges.compute.run(Work::Block, move || {
             // The runtime may check this last, and its verdict must be the header's alone.
-            if !has_its_own_body(&unsealed) {
+            if !has_true_body && !has_its_own_body(&unsealed) {
                 return Ok(None);
             }
             runtime.execute_block(&mut state, &unsealed)?;
@@ -209,7 +223,7 @@ impl Chain {
             }
             let result = changes
                 .map_err(import_error)
-                .and_then(|changes| changes.ok_or_else(|| invalid(FALSE_BODY)))
+                .and_then(|changes| changes.ok_or_else(false_body))
                 .and_then(|changes| chain.store(&offered.block, lineage, changes, ctx));
             match &result {
                 Ok(()) => chain.note_timing(&offered, started),

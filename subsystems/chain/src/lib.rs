@@ -11,6 +11,7 @@
 mod actor;
 mod admission;
 mod announcer;
+mod bodies;
 mod claims;
 mod early;
 mod genesis;

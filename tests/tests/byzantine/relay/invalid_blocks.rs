@@ -12,6 +12,7 @@ use baton::{
         Block, Extrinsic, Hash, Header, Slot,
         babe::{self, PreDigest},
         crypto::ed25519::Public,
+        trie::Layout,
     },
     sim::{Network, Role},
     store::Blocks,
@@ -40,7 +41,7 @@ async fn invalid_children(network: &Network, parent: &Header) -> Vec<Arc<Block>>
 
 /// Each push comes from a new stranger, as a real one is banned after three. The author seals further blocks when the
 /// victim's finality has passed these.
-async fn keep_pushing(network: &Network, victim: usize) {
+async fn keep_pushing(network: &Network, victim: usize, false_body: Option<Vec<Extrinsic>>) {
     let mut blocks = invalid_children(network, &first_block(network)).await;
     for count in 0u32.. {
         if network.finalized(victim).number >= blocks[0].header.number {
@@ -48,7 +49,10 @@ async fn keep_pushing(network: &Network, victim: usize) {
             blocks =
                 Some(invalid_children(network, &parent).await).filter(|it| !it.is_empty()).unwrap_or(blocks);
         }
-        let message = blocks[count as usize % blocks.len()].clone();
+        let mut message = blocks[count as usize % blocks.len()].clone();
+        if let Some(extrinsics) = false_body.clone() {
+            message = Arc::new(Block { header: message.header.clone(), extrinsics });
+        }
         let received = Received { peer: Public(Hash::of_encoded(&count).0), message };
         network.wiring(victim).unwrap().sender().send(SyncMessage::Block(received));
         tokio::time::sleep(SLOT / 60).await;
@@ -59,8 +63,7 @@ fn first_block(network: &Network) -> Header {
     ancestry(network, 0, network.finalized(0)).into_iter().find(|header| header.number == 1).unwrap()
 }
 
-#[test]
-fn strangers_that_repeat_an_authors_invalid_blocks_do_not_keep_a_node_behind() {
+fn catches_up_despite_pushes(false_body: Option<Vec<Extrinsic>>, refusals: f64) {
     play(&simulation(4, |_| {}).change(FAULTY, scripted_voter(&Arc::default())), async |network| {
         network.mark_faulty(FAULTY);
         network.run_slots(60).await;
@@ -73,11 +76,22 @@ fn strangers_that_repeat_an_authors_invalid_blocks_do_not_keep_a_node_behind() {
         tokio::select! {
             biased;
             () = catch_up => {}
-            () = keep_pushing(network, victim) => {}
+            () = keep_pushing(network, victim, false_body.clone()) => {}
         }
         let faults = [("reason", "invalid_block"), ("severity", "malicious")];
-        assert!(network.metric(victim, "baton_network_peer_faults_total", &faults) > 100.0);
+        assert!(network.metric(victim, "baton_network_peer_faults_total", &faults) > refusals);
     });
+}
+
+#[test]
+fn strangers_that_repeat_an_authors_invalid_blocks_do_not_keep_a_node_behind() {
+    catches_up_despite_pushes(None, 100.0);
+}
+
+/// The simulator charges for a job whatever its size, so the body need not be as long as a block's may be.
+#[test]
+fn strangers_that_send_long_false_bodies_do_not_keep_a_node_behind() {
+    catches_up_despite_pushes(Some(vec![Extrinsic(Vec::new().into()); 4_200]), 30.0);
 }
 
 #[test]
@@ -91,6 +105,7 @@ fn a_false_body_is_not_executed_and_does_not_keep_the_true_one_out() {
         network.start(node);
         for (added, reason) in [
             (1, "its body is not the one that its header names"),
+            (1 << 13, "its body is not the one that its header names"),
             (1 << 16, "its body has too many extrinsics"),
         ] {
             let mut padded = Block::clone(&block);
@@ -102,7 +117,30 @@ fn a_false_body_is_not_executed_and_does_not_keep_the_true_one_out() {
     });
 }
 
-/// Its body is checked on the chain's own thread, before it waits for its slot.
+/// A true one comes back from its check, and goes on to the runtime.
+#[test]
+fn a_long_body_that_its_header_names_is_executed() {
+    play(&simulation(4, |_| {}), async |network| {
+        network.mark_faulty(FAULTY);
+        network.run_slots(30).await;
+        let node = network.add(Role::Follower, Changes::new());
+        network.partition(&[node], false);
+        network.start(node);
+        let first =
+            Blocks::new(&network.disk(0).open()).block(&first_block(network).hash()).unwrap().unwrap();
+        assert_eq!(import(network, node, &Arc::new(first.clone()), BlockOrigin::Announced).await, Ok(()));
+        let child = invalid_children(network, &first.header).await.remove(0);
+        let extrinsics = vec![Extrinsic(Vec::new().into()); 1 << 13];
+        let mut header = child.header.split_seal(babe::ENGINE).unwrap().0;
+        header.extrinsics_root = Block::extrinsics_root(&extrinsics, Layout::V1);
+        babe::seal(&mut header, &key(FAULTY));
+        let long = Arc::new(Block { header, extrinsics });
+        assert!(import(network, node, &long, BlockOrigin::Announced).await.is_err());
+        let again = import(network, node, &long, BlockOrigin::Announced).await;
+        assert_eq!(again, Err(ImportError::Invalid("the runtime has rejected it before".into())));
+    });
+}
+
 #[test]
 fn an_early_block_with_countless_extrinsics_is_refused_without_their_root() {
     play(&simulation(4, |_| {}), async |network| {
