@@ -14,6 +14,7 @@ use baton::{
         crypto::ed25519::Public,
         trie::Layout,
     },
+    runtime::query,
     sim::{Network, Role},
     store::Blocks,
 };
@@ -40,14 +41,17 @@ async fn invalid_children(network: &Network, parent: &Header) -> Vec<Arc<Block>>
 }
 
 /// Each push comes from a new stranger, as a real one is banned after three. The author seals further blocks when the
-/// victim's finality has passed these.
+/// victim's finality has passed these, until it is slashed for them: the runtime builds nothing for a disabled author.
 async fn keep_pushing(network: &Network, victim: usize, false_body: Option<Vec<Extrinsic>>) {
     let mut blocks = invalid_children(network, &first_block(network)).await;
     for count in 0u32.. {
         if network.finalized(victim).number >= blocks[0].header.number {
             let parent = network.header(victim, network.best(victim).hash).unwrap();
-            blocks =
-                Some(invalid_children(network, &parent).await).filter(|it| !it.is_empty()).unwrap_or(blocks);
+            if query::summary(&network.state(victim, parent.hash()).unwrap()).unwrap().slashed.is_empty() {
+                blocks = Some(invalid_children(network, &parent).await)
+                    .filter(|it| !it.is_empty())
+                    .unwrap_or(blocks);
+            }
         }
         let mut message = blocks[count as usize % blocks.len()].clone();
         if let Some(extrinsics) = false_body.clone() {
