@@ -293,11 +293,12 @@ impl CandidateBacking {
         let attests = matches!(statement, Statement::Valid(_));
         let seconding = attests.then(|| table.seconding(member.checker.seat.group, candidate)).flatten();
         let signed = sign(statement);
+        let bytes = statement_bytes(&signed);
         // We keep our own account as the others do, to know what they will take.
-        self.allowances.lend(loans, member.key.public(), candidate, statement_bytes(&signed));
+        self.allowances.lend(loans, member.key.public(), candidate, bytes);
         table.import(&signed, candidate);
         // Members that second at once can exceed the leaf's room together, and a refused seconding is no vote.
-        let attestation = (statement_bytes(&signed) > FREE_BYTES).then(|| sign(Statement::Valid(candidate)));
+        let attestation = (bytes > FREE_BYTES).then(|| sign(Statement::Valid(candidate)));
         attestation.iter().for_each(|attestation| drop(table.import(attestation, candidate)));
         let statements = seconding.into_iter().chain([signed]).chain(attestation);
         self.buses.network.send(NetworkMessage::Publish(statements.map(Gossip::Statement).collect()));

@@ -47,7 +47,8 @@ pub(crate) struct Imports {
     executing: bool,
     /// The state changes of blocks that we built, by their hash without a seal.
     built: VecDeque<(Hash, StateChanges)>,
-    /// Blocks above finality that the runtime has rejected. Each was rationed as a stored one is, which bounds them.
+    /// Blocks above finality that the runtime has rejected. Each was rationed as a stored one is. On a mined chain, only
+    /// its work limits one that would have become the best.
     rejected: BTreeSet<BlockId>,
 }
 
@@ -152,6 +153,7 @@ impl Chain {
         if !offered.has_true_body && !has_its_own_body(&offered.block) {
             return offered.reply.send(Err(false_body()));
         }
+        let offered = Offered { has_true_body: true, ..offered };
         if let Some((displaced, _)) = self.imports.early.park(verified.sealed.claim, (offered, verified)) {
             displaced.reply.send(Err(ImportError::FromTheFuture));
         }

@@ -36,10 +36,7 @@ impl Room {
     }
 
     fn take(&self) -> bool {
-        let is_free = self.0.load(Relaxed) > 0;
-        // All turns run on the actor's thread.
-        self.0.fetch_sub(is_free.into(), Relaxed);
-        is_free
+        self.0.fetch_update(Relaxed, Relaxed, |free| free.checked_sub(1)).is_ok()
     }
 }
 
