@@ -14,9 +14,9 @@ mod withholding;
 
 use crate::support::SLOT;
 use baton::{
-    Parachain,
+    Changes, Parachain, Verdict,
     messages::{
-        BlockContext, NetworkMessage, PoolMessage, Recipient, RuntimeApiMessage,
+        AvailabilityStoreMessage, BlockContext, NetworkMessage, PoolMessage, Recipient, RuntimeApiMessage,
         wire::{DisputeReceipt, SendDispute},
     },
     primitives::{
@@ -120,4 +120,18 @@ fn send(network: &Network, from: usize, to: usize, dispute: &SendDispute) -> tok
     let bridge = network.wiring(from).unwrap().sender::<NetworkMessage>();
     let answer = bridge.request(Recipient::Peer(network.peer(to)), dispute.clone(), SLOT);
     tokio::task::spawn_local(async { matches!(answer.await, Ok((_, DisputeReceipt::Acknowledged))) })
+}
+
+/// Leaves every request for data or for a chunk open.
+fn never_answers() -> Changes {
+    Changes::new().intercept(|_| {
+        let mut open = Vec::new();
+        move |message| match message {
+            AvailabilityStoreMessage::DataRequest(_) | AvailabilityStoreMessage::ChunkRequest(_) => {
+                open.push(message);
+                Verdict::Drop
+            }
+            other => Verdict::Pass(other),
+        }
+    })
 }

@@ -42,19 +42,7 @@ fn a_lone_seconder_of_invalid_candidates_is_slashed_and_its_accusers_keep_their_
 /// Two more faulty validators accuse each other of seconding candidates whose data they never serve.
 #[test]
 fn invented_secondings_cause_little_work_and_do_not_shield_a_real_one() {
-    let silent = || {
-        Changes::new().intercept(|_| {
-            let mut open = Vec::new();
-            move |message| match message {
-                AvailabilityStoreMessage::DataRequest(request) => {
-                    open.push(request);
-                    Verdict::Drop
-                }
-                other => Verdict::Pass(other),
-            }
-        })
-    };
-    play(&with_invalid_seconder().change(14, silent()).change(15, silent()), async |network| {
+    play(&with_invalid_seconder().change(14, never_answers()).change(15, never_answers()), async |network| {
         [14, 15].into_iter().for_each(|node| network.mark_faulty(node));
         network.stop(16).await;
         network.run_slots(3).await;

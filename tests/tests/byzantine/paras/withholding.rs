@@ -21,19 +21,6 @@ use std::{
 
 const FAULTY: Range<usize> = 7..10;
 
-fn never_answers() -> Changes {
-    Changes::new().intercept(|_| {
-        let mut open = Vec::new();
-        move |message| match message {
-            AvailabilityStoreMessage::DataRequest(_) | AvailabilityStoreMessage::ChunkRequest(_) => {
-                open.push(message);
-                Verdict::Drop
-            }
-            other => Verdict::Pass(other),
-        }
-    })
-}
-
 fn send_to_honest(network: &Network, from: usize, dispute: &SendDispute) {
     (0..FAULTY.start).for_each(|to| drop(send(network, from, to, dispute)));
 }
