@@ -353,7 +353,7 @@ impl ChainSync {
         let parent =
             BlockId { hash: block.header.parent_hash, number: block.header.number.saturating_sub(1) };
         ctx.detach(async move { fetcher.import(peer, block).await }, move |sync, imported, ctx| {
-            sync.planner.finish_push(push, parent, imported);
+            sync.planner.finish_push(push, parent, imported, sync.now());
             sync.fetch_after_news_from(peer, ctx);
         });
     }

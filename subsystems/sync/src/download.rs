@@ -24,7 +24,7 @@ use parity_scale_codec::Encode;
 use std::{collections::VecDeque, sync::Arc, time::Duration};
 
 /// Long enough for an early block to wait for its slot.
-const IMPORT_PATIENCE_SLOTS: u32 = 20;
+pub(crate) const IMPORT_PATIENCE_SLOTS: u32 = 20;
 const REQUEST_PATIENCE_SLOTS: u32 = 4;
 /// A full response must be able to arrive however short the slots are.
 const MIN_REQUEST_PATIENCE: Duration = Duration::from_secs(5);

@@ -65,7 +65,7 @@ impl Planner {
             downloads: Turns::new(slot_duration),
             justifications: Turns::new(slot_duration),
             wishes: Wishes::new(slot_duration),
-            pushes: Pushes::default(),
+            pushes: Pushes::new(slot_duration),
             warp: Turns::new(slot_duration),
             warp_holder: None,
         }
@@ -109,8 +109,14 @@ impl Planner {
     }
 
     /// `imported` holds whether the block was new.
-    pub(crate) fn finish_push(&mut self, push: Push, parent: BlockId, imported: Result<bool, ImportError>) {
-        self.pushes.finish(push);
+    pub(crate) fn finish_push(
+        &mut self,
+        push: Push,
+        parent: BlockId,
+        imported: Result<bool, ImportError>,
+        now: Duration,
+    ) {
+        self.pushes.finish(push, imported.is_err(), now);
         match (imported, self.peers.connected.get_mut(&push.peer)) {
             (Ok(true), _) => self.downloads.credit(&push.peer),
             (Err(ImportError::UnknownParent), Some(peer)) => peer.mentioned = Some(parent),
@@ -128,7 +134,9 @@ impl Planner {
         let head_of = |peer: &PeerId| {
             let peer = peers.connected.get(peer)?;
             let mut heads = peer.status.map(|it| it.best).into_iter().chain(peer.mentioned);
-            heads.find(|head| *head != ours.best && lacks(head, ours, pushes, &is_stored))
+            heads.find(|head| {
+                *head != ours.best && lacks(head, ours, &is_stored) && !pushes.will_bring(&head.hash, now)
+            })
         };
         let (peer, head) = downloads.start(peers, now, head_of, |a, b| a == b || (is_far(a) && is_far(b)))?;
         Some(Download { peer, head, cursor: peers.connected.get(&peer)?.cursor })
@@ -161,7 +169,10 @@ impl Planner {
         is_stored: impl Fn(&Hash) -> bool,
         rng: &mut impl Rng,
     ) -> Option<(PeerId, Voted)> {
-        self.wishes.start(&self.peers, now, |block| lacks(block, &self.ours, &self.pushes, &is_stored), rng)
+        let is_needed = |block: &BlockId| {
+            lacks(block, &self.ours, &is_stored) && !self.pushes.will_bring(&block.hash, now)
+        };
+        self.wishes.start(&self.peers, now, is_needed, rng)
     }
 
     /// Whether any peer claims to have finalized more than we have.
@@ -222,8 +233,8 @@ impl Planner {
     }
 }
 
-fn lacks(block: &BlockId, ours: &ChainStatus, pushes: &Pushes, is_stored: impl Fn(&Hash) -> bool) -> bool {
-    block.number > ours.finalized.number && !pushes.contains(&block.hash) && !is_stored(&block.hash)
+fn lacks(block: &BlockId, ours: &ChainStatus, is_stored: impl Fn(&Hash) -> bool) -> bool {
+    block.number > ours.finalized.number && !is_stored(&block.hash)
 }
 
 fn is_ahead(peers: &Peers, peer: &PeerId, ours: &ChainStatus, only_later_sets: bool) -> bool {

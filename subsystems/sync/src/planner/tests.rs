@@ -264,3 +264,14 @@ fn our_own_time_over_a_batch_costs_a_guest_nothing_unless_it_had_to_plead() {
         assert_eq!(asked(&mut planner, SLOT * 4)[0], GUEST + u8::from(pleads));
     }
 }
+
+#[test]
+fn false_copies_that_overlap_do_not_keep_a_block_from_being_fetched() {
+    let mut planner = planner([(1, 1)]);
+    let [by_authority, _] = [2, GUEST].map(|id| planner.begin_push(peer(id), block(1).hash).unwrap());
+    assert_eq!(asked(&mut planner, START), [0; 0]);
+    planner.finish_push(by_authority, block(0), Err(ImportError::Invalid("false".into())), SECOND);
+    assert_eq!(asked(&mut planner, SECOND), [1]);
+    planner.wish(Wisher::Justification, block(1), peer(1), SECOND);
+    assert!(planner.next_wish(SECOND, |_| false, &mut ChaCha20Rng::seed_from_u64(0)).is_some());
+}
