@@ -1,6 +1,6 @@
 //! The newest signed address record of each authority, and the exchange that keeps books alike.
 
-use crate::{Config, authorities::Authorities};
+use crate::{Config, authorities::Authorities, reputation::BAN};
 use baton_messages::{
     PeerFault, PeerId,
     wire::{AddressRecord, Discovery, SharedRecord},
@@ -33,6 +33,10 @@ pub(crate) struct AddressBook {
     config: Config,
     records: BTreeMap<Public, SharedRecord>,
     held_until: BTreeMap<Public, Duration>,
+    /// Authorities that we have been connected to under the node key of their record.
+    met: BTreeSet<Public>,
+    /// When each may next leave such a key. Every change gets it round a ban, and a further place in sync.
+    settled_until: BTreeMap<Public, Duration>,
     digest: Option<Hash>,
     /// Keys whose record was added, replaced or removed since the last `take_changes`.
     changed: BTreeSet<Public>,
@@ -46,6 +50,8 @@ impl AddressBook {
             config,
             records: stored.into_iter().collect(),
             held_until: BTreeMap::new(),
+            met: BTreeSet::new(),
+            settled_until: BTreeMap::new(),
             digest: None,
             changed: BTreeSet::new(),
             own: BTreeMap::new(),
@@ -93,12 +99,15 @@ impl AddressBook {
         self.changed
             .extend(self.records.extract_if(.., |key, _| !authorities.contains(key)).map(|(key, _)| key));
         self.held_until.retain(|key, _| authorities.contains(key));
+        self.met.retain(|key| authorities.contains(key));
+        self.settled_until.retain(|key, _| authorities.contains(key));
         self.own.retain(|key, _| authorities.contains(key));
         self.digest = None;
     }
 
-    /// Notes where we are connected to an authority that announces no address.
+    /// Notes that we are connected to an authority, and where, if it announces no address.
     pub(crate) fn saw(&mut self, authority: &Public, address: SocketAddr) {
+        self.met.insert(*authority);
         if let Some(shared) = self.records.get_mut(authority)
             && shared.record.addresses.is_empty()
             && shared.seen_at.replace(address.into()) != Some(address.into())
@@ -149,6 +158,12 @@ impl AddressBook {
             && self.held_until.get(key).is_none_or(|until| *until <= uptime)
     }
 
+    /// Anyone can replay an authority's old records, so only a node key that we have met counts.
+    fn leaves_a_met_node(&self, record: &AddressRecord) -> bool {
+        self.met.contains(&record.authority)
+            && self.get(&record.authority).is_some_and(|known| known.record.peer != record.peer)
+    }
+
     /// Returns the replies, and how many records were of no use.
     pub(crate) fn handle(
         &mut self,
@@ -193,7 +208,9 @@ impl AddressBook {
             return Err(PeerFault::malicious("oversized_address_record"));
         }
         records.retain(|SharedRecord { record, .. }| {
+            let is_settled = self.settled_until.get(&record.authority).is_some_and(|until| uptime < *until);
             self.wants(&record.authority, record.issued, authorities, uptime)
+                && !(is_settled && self.leaves_a_met_node(record))
         });
         records.sort_by_key(|shared| std::cmp::Reverse((shared.record.authority, shared.record.issued)));
         records.dedup_by_key(|shared| shared.record.authority);
@@ -215,6 +232,10 @@ impl AddressBook {
         for mut shared in records {
             shared.seen_at = shared.seen_at.filter(|_| shared.record.addresses.is_empty());
             self.held_until.insert(shared.record.authority, uptime + HOLD_OFF);
+            if self.leaves_a_met_node(&shared.record) {
+                self.met.remove(&shared.record.authority);
+                self.settled_until.insert(shared.record.authority, uptime + BAN);
+            }
             self.insert(shared);
         }
         Ok(useless)

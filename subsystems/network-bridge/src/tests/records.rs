@@ -89,3 +89,23 @@ fn our_own_later_dated_record_is_outbid_once() {
     offer(&mut book, &authorities, issue(0, 50, 6000), 2 * LATER).unwrap();
     assert!(!book.announce(&signer, Timestamp(103)));
 }
+
+#[test]
+fn an_authority_leaves_a_node_key_that_we_have_met_once_in_the_time_of_a_ban() {
+    let on_node = |node: u8| {
+        let mut book = AddressBook::new(config(node, address(node)), Vec::new());
+        book.announce(&sr25519::Pair::from_uri(&uri(1)), Timestamp(node.into()));
+        book.own_records().remove(0)
+    };
+    let (mut book, authorities) = setup();
+    // Replayed old records delay nothing.
+    for node in 1..=3 {
+        assert_eq!(offer(&mut book, &authorities, on_node(node), LATER * node.into()), Ok(true));
+    }
+    let mut moves = |node, at| {
+        book.saw(&key(1), address(1));
+        offer(&mut book, &authorities, on_node(node), at).unwrap()
+    };
+    let first = 4 * LATER;
+    assert_eq!([moves(4, first), moves(5, first + BAN / 2), moves(5, first + BAN)], [true, false, true]);
+}
