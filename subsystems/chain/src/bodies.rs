@@ -3,7 +3,10 @@
 //! The check costs by the items, and no ban stops strangers with new keys from repeating it. So long bodies are checked
 //! in a line of their own, for which neither the chain's thread nor any other import waits.
 
-use crate::{Chain, import::Offered};
+use crate::{
+    Chain,
+    import::{MAX_QUEUED, Offered},
+};
 use actix::Context;
 use baton_messages::ImportError;
 use baton_orchestrator::{Detach, Work};
@@ -12,7 +15,6 @@ use std::collections::VecDeque;
 
 /// All that a Baton author is offered, and its inherents.
 const MAX_ITEMS_OF_SHORT_BODY: usize = 4096 + 64;
-const MAX_WAITING: usize = 64;
 
 #[derive(Default)]
 pub(crate) struct LongBodies {
@@ -38,7 +40,7 @@ pub(crate) fn false_body() -> ImportError {
 impl Chain {
     /// Takes a block with a verified header, and returns it to the import queue if its body is true.
     pub(crate) fn check_long_body(&mut self, offered: Offered, ctx: &mut Context<Self>) {
-        if self.imports.long_bodies.waiting.len() >= MAX_WAITING {
+        if self.imports.long_bodies.waiting.len() >= MAX_QUEUED {
             return offered.reply.send(Err(ImportError::Unavailable("too many long bodies wait".into())));
         }
         self.imports.long_bodies.waiting.push_back(offered);

@@ -22,7 +22,8 @@ use std::{
     time::Duration,
 };
 
-const MAX_QUEUED: usize = 64;
+/// Sync offers at most 92 blocks at once.
+pub(crate) const MAX_QUEUED: usize = 128;
 /// A block may wait this many slots for its time.
 const MAX_SLOTS_EARLY: u64 = 8;
 const MAX_BUILT: usize = 2;

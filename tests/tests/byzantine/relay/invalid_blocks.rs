@@ -7,7 +7,7 @@ use crate::{
 };
 use baton::{
     Changes,
-    messages::{BlockOrigin, ImportError, Received, SyncMessage},
+    messages::{BlockOrigin, ChainMessage, ImportError, Received, SyncMessage},
     primitives::{
         Block, Extrinsic, Hash, Header, Slot,
         babe::{self, PreDigest},
@@ -161,5 +161,22 @@ fn an_early_block_with_countless_extrinsics_is_refused_without_their_root() {
         let padded = Arc::new(Block { header: early.header.clone(), extrinsics });
         let refusal = import(network, 0, &padded, BlockOrigin::Announced).await;
         assert_eq!(refusal, Err(ImportError::Invalid("its body has too many extrinsics".into())));
+    });
+}
+
+#[test]
+fn the_import_queue_has_room_for_all_of_syncs_places() {
+    play(&simulation(4, |_| {}), async |network| {
+        within!(network, 20, network.finalized(0).number >= 1);
+        let stored = Blocks::new(&network.disk(0).open());
+        let block = Arc::new(stored.block(&first_block(network).hash()).unwrap().unwrap());
+        let node = network.add(Role::Follower, Changes::new());
+        network.partition(&[node], false);
+        network.start(node);
+        let (chain, origin) = (network.wiring(node).unwrap().sender(), BlockOrigin::Announced);
+        let offer = |_| chain.ask(SLOT, |reply| ChainMessage::Import { block: block.clone(), origin, reply });
+        for offered in Vec::from_iter((0..92).map(offer)) {
+            assert_eq!(offered.await, Ok(Ok(())));
+        }
     });
 }
