@@ -3,6 +3,20 @@
 use baton_messages::PeerId;
 use std::collections::BTreeMap;
 
+/// Which items of these senders stay, if only `kept` may. Every peer keeps its first before any keeps its second, and
+/// so on. Callers free a quarter at once, so that a flood costs little for each item.
+pub(crate) fn survivors(senders: impl Iterator<Item = PeerId>, kept: usize) -> std::vec::IntoIter<bool> {
+    let mut counts = BTreeMap::<PeerId, usize>::new();
+    let rank = |(position, sender)| {
+        let count = counts.entry(sender).or_default();
+        *count += 1;
+        (*count, position)
+    };
+    let ranks: Vec<_> = senders.enumerate().map(rank).collect();
+    let first_shed = (kept < ranks.len()).then(|| *ranks.clone().select_nth_unstable(kept).1);
+    Vec::from_iter(ranks.into_iter().map(|rank| first_shed.is_none_or(|first| rank < first))).into_iter()
+}
+
 /// As [`Batcher`](crate::Batcher), but when it is full, the peers with the most waiting items lose their latest.
 pub struct FairBatcher<T> {
     waiting: Vec<T>,
@@ -26,19 +40,9 @@ impl<T> FairBatcher<T> {
         }
     }
 
-    /// Frees a quarter at once, so that a flood costs little for each item. Every peer keeps its first item before
-    /// any keeps its second, and so on.
     fn shed(&mut self) {
-        let mut counts = BTreeMap::<PeerId, usize>::new();
-        let rank = |(position, item)| {
-            let count = counts.entry((self.sender_of)(item)).or_default();
-            *count += 1;
-            (*count, position)
-        };
-        let ranks: Vec<_> = self.waiting.iter().enumerate().map(rank).collect();
-        let first_shed = *ranks.clone().select_nth_unstable(self.limit - self.limit / 4).1;
-        let mut ranks = ranks.into_iter();
-        self.waiting.retain(|_| ranks.next().is_some_and(|rank| rank < first_shed));
+        let mut survives = survivors(self.waiting.iter().map(self.sender_of), self.limit - self.limit / 4);
+        self.waiting.retain(|_| survives.next() == Some(true));
     }
 
     /// The next batch, unless there is none or one is out. Call [`Self::finish`] when it is done.

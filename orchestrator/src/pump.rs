@@ -115,7 +115,7 @@ impl<M: Bus> Pump<M> {
 
     fn deliver<A: Subsystem<M>>(
         &self,
-        Envelope { message, delay }: Envelope<M>,
+        Envelope { message, delay, .. }: Envelope<M>,
         actor: &mut A,
         ctx: &mut Context<A>,
     ) {

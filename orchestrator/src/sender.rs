@@ -35,7 +35,17 @@ impl<M> Clone for Sender<M> {
 impl<M: Bus> Sender<M> {
     /// Never blocks. At the bound, [`Bus::overflow`] says what happens.
     pub fn send(&self, message: M) -> Delivery {
-        self.pass(&self.interceptors, message, Duration::ZERO)
+        self.pass(&self.interceptors, Envelope { message, delay: Duration::ZERO, from: None })
+    }
+
+    /// Sends a peer's input. If it may be dropped, the peers with most in a full queue lose theirs, even once accepted.
+    pub fn send_from(&self, peer: PeerId, message: M) -> Delivery {
+        self.pass(&self.interceptors, Envelope { message, delay: Duration::ZERO, from: Some(peer) })
+    }
+
+    /// Whether messages wait in the line behind the queue.
+    pub fn is_overfull(&self) -> bool {
+        self.queue.as_ref().is_some_and(|queue| queue.is_overfull())
     }
 
     /// Sends a question now, and returns the answer to come.
@@ -50,17 +60,15 @@ impl<M: Bus> Sender<M> {
         Box::pin(async move { answer.await.and_then(Result::ok).ok_or(NoReply { subsystem: M::SUBSYSTEM }) })
     }
 
-    fn pass(&self, interceptors: &[Interceptor<M>], message: M, delay: Duration) -> Delivery {
+    fn pass(&self, interceptors: &[Interceptor<M>], envelope: Envelope<M>) -> Delivery {
         let Some((interceptor, rest)) = interceptors.split_first() else {
-            return self
-                .queue
-                .as_ref()
-                .map_or(Delivery::Dropped, |queue| queue.push(Envelope { message, delay }));
+            return self.queue.as_ref().map_or(Delivery::Dropped, |queue| queue.push(envelope));
         };
+        let Envelope { message, delay, from } = envelope;
         let verdict = (interceptor.lock())(message);
         match verdict {
-            Verdict::Pass(message) => self.pass(rest, message, delay),
-            Verdict::Delay(message, more) => self.pass(rest, message, delay + more),
+            Verdict::Pass(message) => self.pass(rest, Envelope { message, delay, from }),
+            Verdict::Delay(message, more) => self.pass(rest, Envelope { message, delay: delay + more, from }),
             Verdict::Drop => Delivery::Accepted,
         }
     }

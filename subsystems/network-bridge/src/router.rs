@@ -47,24 +47,19 @@ impl Router {
     }
 
     pub(crate) fn notice(&self, peer: PeerId, notice: Notice) -> Delivery {
+        macro_rules! to {
+            ($sender:ident, $variant:path, $message:ident) => {
+                self.$sender.send_from(peer, $variant(Received { peer, message: $message }))
+            };
+        }
         match notice {
-            Notice::ChainStatus(message) => self.sync.send(SyncMessage::Status(Received { peer, message })),
-            Notice::Block(message) => self.sync.send(SyncMessage::Block(Received { peer, message })),
-            Notice::VoterStatus(message) => {
-                self.grandpa.send(GrandpaMessage::Status(Received { peer, message }))
-            }
-            Notice::Advertisement(message) => {
-                self.backing.send(BackingMessage::Advertisement(Received { peer, message }))
-            }
-            Notice::Transactions(message) => {
-                self.pool.send(PoolMessage::Transactions(Received { peer, message }))
-            }
-            Notice::Duplicate(message) => {
-                self.duplicates.send(DuplicateMessage::Notice(Received { peer, message }))
-            }
-            Notice::Conflict(message) => {
-                self.accountability.send(AccountabilityMessage::Conflict(Received { peer, message }))
-            }
+            Notice::ChainStatus(status) => to!(sync, SyncMessage::Status, status),
+            Notice::Block(block) => to!(sync, SyncMessage::Block, block),
+            Notice::VoterStatus(status) => to!(grandpa, GrandpaMessage::Status, status),
+            Notice::Advertisement(offer) => to!(backing, BackingMessage::Advertisement, offer),
+            Notice::Transactions(transactions) => to!(pool, PoolMessage::Transactions, transactions),
+            Notice::Duplicate(notice) => to!(duplicates, DuplicateMessage::Notice, notice),
+            Notice::Conflict(conflict) => to!(accountability, AccountabilityMessage::Conflict, conflict),
             _ => Delivery::Dropped,
         }
     }
@@ -78,7 +73,8 @@ impl Router {
     ) -> Delivery {
         macro_rules! to {
             ($sender:ident, $variant:path, $request:ident) => {
-                self.$sender.send($variant(Incoming { peer, authority, request: $request, responder }))
+                self.$sender
+                    .send_from(peer, $variant(Incoming { peer, authority, request: $request, responder }))
             };
         }
         match request {

@@ -12,7 +12,7 @@ use baton_messages::{
     NetworkMessage, Signal,
     wire::{Discovery, SharedRecord},
 };
-use baton_orchestrator::{Alarm, Edges, Pace, Wiring};
+use baton_orchestrator::{Alarm, Edges, Pace, Sender, Wiring};
 use baton_primitives::{
     codec,
     crypto::{KeyType, sr25519::Public},
@@ -51,6 +51,7 @@ pub struct NetworkBridge {
     /// Kept apart from the context's futures, which are all polled whenever one is woken.
     requests: FuturesUnordered<BoxFuture<'static, ()>>,
     router: Router,
+    own_bus: Sender<NetworkMessage>,
     directory: Directory,
     gossip: Gossiper<ChaCha20Rng>,
     reputation: Reputation,
@@ -77,6 +78,7 @@ impl NetworkBridge {
             events: link.events,
             requests: FuturesUnordered::new(),
             router: Router::new(wiring),
+            own_bus: wiring.sender(),
             directory: Directory::new(config.clone(), stored),
             reputation: Reputation::default(),
             metrics: Metrics::new(&edges.metrics),
@@ -220,7 +222,9 @@ impl ActorFuture<NetworkBridge> for Turns {
         ctx: &mut Context<NetworkBridge>,
         task: &mut task::Context<'_>,
     ) -> Poll<()> {
-        for handled in 1..=EVENTS_PER_TURN {
+        // Input causes answers, and a vote or a join that found no room behind those would never be sent again.
+        let events = if bridge.own_bus.is_overfull() { 0 } else { EVENTS_PER_TURN };
+        for handled in 1..=events {
             match bridge.events.poll_next_unpin(task) {
                 Poll::Ready(Some(event)) => bridge.handle_event(event),
                 Poll::Ready(None) => {

@@ -57,3 +57,38 @@ fn a_discarded_fork_with_later_sessions_does_not_hide_the_authorities() {
         }
     });
 }
+
+#[test]
+fn a_flood_of_notices_does_not_keep_another_peers_out_of_a_full_queue() {
+    Harness::run(async {
+        let wires = Wires::new(0.0);
+        let node = start(&wires, 0, 1);
+        let [flooder, honest] = [8, 9].map(|it| wires.plug(peer(it), address(it)).transport);
+        for (sender, count) in [(&flooder, 2000), (&honest, 1), (&flooder, 2000)] {
+            sender.dial(address(0), None);
+            let status = Bytes::from(Notice::ChainStatus(ChainStatus::default()).encode());
+            (0..count).for_each(|_| sender.notify(peer(0), protocol::SYNC, status.clone()).unwrap());
+            node.advance(SLOT).await;
+        }
+        let queued = node.sent::<SyncMessage>();
+        assert!(queued.len() <= 768);
+        assert!(queued.iter().any(|it| matches!(it, SyncMessage::Status(status) if status.peer == peer(9))));
+    });
+}
+
+#[test]
+fn input_waits_while_the_answers_to_it_fill_the_bridges_queue() {
+    Harness::run(async {
+        let wires = Wires::new(0.0);
+        let node = start(&wires, 0, 1);
+        let stranger = wires.plug(peer(9), address(9)).transport;
+        stranger.dial(address(0), None);
+        let status = Bytes::from(Notice::ChainStatus(ChainStatus::default()).encode());
+        node.advance(SLOT).await;
+        stranger.notify(peer(0), protocol::SYNC, status).unwrap();
+        (0..16_000).for_each(|_| node.send(NetworkMessage::Leave(Topic::Backing(GENESIS))));
+        node.expect(|message| matches!(message, SyncMessage::Status(_)).then_some(())).await;
+        let labels = [("subsystem", "network-bridge")];
+        assert!(node.edges().metrics.value("baton_subsystem_queue_depth", &labels) <= 1024.0);
+    });
+}
