@@ -61,9 +61,16 @@ impl Gate {
 impl Ledger {
     /// Whether a key may author in this epoch or the next, as the finalized or the best block has it.
     fn is_authority(&self, key: &Public) -> bool {
+        self.is_authority_from(key, Slot(0))
+    }
+
+    /// The same, unless its seat has ended by `slot`.
+    fn is_authority_from(&self, key: &Public, slot: Slot) -> bool {
         let lists = |authorities: &[(Public, u64)]| authorities.iter().any(|(it, _)| it == key);
         [self.tree.root(), self.tree.best()].iter().any(|node| match &node.lineage.epochs {
-            Some(epochs) => epochs.iter().any(|epoch| lists(&epoch.authorities)),
+            Some([current, next]) => {
+                lists(&next.authorities) || (slot < current.end_slot() && lists(&current.authorities))
+            }
             None => lists(&self.gate.genesis.authorities),
         })
     }
@@ -158,12 +165,15 @@ impl Chain {
         self.buses.pool.send(PoolMessage::ReportOffence { offence: Offence::Babe(proof), at });
     }
 
-    /// Reports a peer's proof, unless its offender is just a key that anyone could have made.
+    /// Reports a peer's proof, unless its offender is just a key that anyone could have made. One for a slot after its
+    /// seat has ended could only push out a report that can be punished.
     pub(crate) fn accuse(&self, proof: Box<EquivocationProof>) {
         let is_stored = |header: &&Header| matches!(self.ledger.blocks.header(&header.hash()), Ok(Some(_)));
         let at = match [&proof.first, &proof.second].into_iter().find(is_stored) {
             Some(header) => header.parent_hash,
-            None if self.ledger.is_authority(&proof.offender) => self.ledger.tree.best().id.hash,
+            None if self.ledger.is_authority_from(&proof.offender, proof.slot) => {
+                self.ledger.tree.best().id.hash
+            }
             None => return,
         };
         if !self.is_our_key(&proof.offender) {

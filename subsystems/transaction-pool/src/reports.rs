@@ -18,6 +18,8 @@ pub(crate) const OFFENCES: Table<Hash, (Offence, Hash)> = Table::new("transactio
 const MAX_REPORTS: usize = 1024;
 /// One offender can produce proofs without end, and must not crowd out those against others.
 const MAX_REPORTS_PER_OFFENDER: usize = 4;
+/// The chain takes no block that is earlier than this.
+const MAX_SLOTS_EARLY: u64 = 8;
 /// An offence is given up after the runtime has said this often that it has no report for it.
 const MAX_DECLINES: u32 = 12;
 /// The pause between attempts doubles from one slot.
@@ -48,6 +50,12 @@ fn offender(offence: &Offence) -> Vec<u8> {
     }
 }
 
+/// An author can prove as many offences in expired or far slots as it likes. Other offences are seen as they happen.
+fn recency(offence: &Offence, now: Slot) -> Option<Slot> {
+    let Offence::Babe(proof) = offence else { return Some(Slot(u64::MAX)) };
+    Some(proof.slot).filter(|slot| slot.0 <= now.0 + MAX_SLOTS_EARLY)
+}
+
 impl Reports {
     pub(crate) fn len(&self) -> usize {
         self.0.len()
@@ -75,29 +83,42 @@ impl TransactionPool {
     }
 
     pub(crate) fn on_offence(&mut self, offence: Offence, at: Hash) -> Result<(), DiskError> {
-        let (id, culprit) = (Hash::of_encoded(&offence), offender(&offence));
-        let held = self.reports.0.iter().filter(|(_, report)| offender(&report.offence) == culprit);
-        let held: Vec<_> = held.map(|(id, report)| (self.promise(&report.offence), *id)).collect();
+        let id = Hash::of_encoded(&offence);
         if self.reports.0.contains_key(&id) {
             return Ok(());
         }
-        let (promise, replaces) = (self.promise(&offence), held.len() >= MAX_REPORTS_PER_OFFENDER);
-        if replaces {
-            match held.into_iter().min().filter(|(least, _)| *least < promise) {
-                Some((_, weakest)) => self.drop_report(weakest),
-                None => return Ok(()),
-            }
+        let displaced = self.without_a_place(id, &offence);
+        match displaced {
+            Some(loser) if loser == id => return Ok(()),
+            Some(loser) => self.drop_report(loser),
+            None => {}
         }
-        if self.reports.len() < MAX_REPORTS {
-            OFFENCES.write(&*self.edges.disk.db, &id, &(offence.clone(), at))?;
-            // In a stall nothing else flushes, so a power cut could take the proof and every block with its report.
-            // Proofs about no real block can replace each other without end, and are not worth a flush each.
-            if !replaces || promise.is_some_and(|(is_real, _)| is_real) {
-                self.edges.disk.db.flush()?;
-            }
-            self.reports.insert(id, offence, at);
+        OFFENCES.write(&*self.edges.disk.db, &id, &(offence.clone(), at))?;
+        // In a stall nothing else flushes, so a power cut could take the proof and every block with its report.
+        // Proofs about no real block can replace each other without end, and are not worth a flush each.
+        if displaced.is_none() || self.promise(&offence).is_none_or(|(is_real, _)| is_real) {
+            self.edges.disk.db.flush()?;
         }
+        self.reports.insert(id, offence, at);
         Ok(())
+    }
+
+    /// The report that must go, if there is no room for a new one. The new one loses ties.
+    fn without_a_place(&self, new: Hash, offence: &Offence) -> Option<Hash> {
+        let held = self.reports.0.iter().map(|(id, report)| (*id, &report.offence));
+        let (all, culprit) = (held.chain([(new, offence)]), offender(offence));
+        let now = Slot::at(self.edges.clock.now(), self.slot_duration);
+        let by_recency = |&(id, offence): &(Hash, &Offence)| (recency(offence, now), id != new);
+        let own: Vec<_> = all.clone().filter(|(_, it)| offender(it) == culprit).collect();
+        let loser = if own.len() > MAX_REPORTS_PER_OFFENDER {
+            // Its blocks may not be stored yet, and proofs about stored ones may all have expired.
+            let (latest, _) = own.iter().copied().max_by_key(by_recency)?;
+            let others = own.into_iter().filter(|(id, _)| *id != latest);
+            others.min_by_key(|&(id, offence)| (self.promise(offence), id != new))
+        } else {
+            all.filter(|_| self.reports.len() >= MAX_REPORTS).min_by_key(by_recency)
+        };
+        loser.map(|(id, _)| id)
     }
 
     /// How likely a report is to be taken. An author could otherwise fill its places with proofs for slots that no

@@ -337,3 +337,24 @@ fn proofs_that_cannot_be_punished_do_not_crowd_out_one_about_a_real_block() {
         assert!(kept.len() == 4 && kept.iter().any(|(_, (it, _))| *it == offence(5, &real)));
     });
 }
+
+#[test]
+fn old_proofs_against_many_former_keys_do_not_crowd_out_a_later_one() {
+    let disk = Disk::in_memory();
+    Harness::run(async {
+        let node = Node::start(&disk).await;
+        let offence = |key: u64, slot| {
+            let offender = baton_primitives::crypto::sr25519::Public(Hash::of_encoded(&key).0);
+            let (first, second) = Default::default();
+            Offence::Babe(Box::new(babe::EquivocationProof { offender, slot: Slot(slot), first, second }))
+        };
+        let decoys = |keys: std::ops::Range<u64>| keys.map(|key| (key, [7, u64::MAX][key as usize % 2]));
+        for (key, slot) in decoys(0..1024).chain([(5000, 100)]).chain(decoys(1024..2200)) {
+            node.harness
+                .send(PoolMessage::ReportOffence { offence: offence(key, slot), at: node.genesis.hash });
+            node.harness.advance(SLOT / 10_000).await;
+        }
+        let kept = crate::reports::OFFENCES.all(&*disk.db).unwrap();
+        assert!(kept.len() == 1024 && kept.iter().any(|(_, (it, _))| *it == offence(5000, 100)));
+    });
+}

@@ -12,6 +12,7 @@ mod launch;
 mod mining;
 mod padding;
 mod repair;
+mod reports;
 mod sync;
 mod twins;
 mod warp;
