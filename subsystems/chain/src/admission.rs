@@ -61,18 +61,17 @@ impl Gate {
 impl Ledger {
     /// Whether a key may author in this epoch or the next, as the finalized or the best block has it.
     fn is_authority(&self, key: &Public) -> bool {
-        self.is_authority_from(key, Slot(0))
-    }
-
-    /// The same, unless its seat has ended by `slot`.
-    fn is_authority_from(&self, key: &Public, slot: Slot) -> bool {
         let lists = |authorities: &[(Public, u64)]| authorities.iter().any(|(it, _)| it == key);
         [self.tree.root(), self.tree.best()].iter().any(|node| match &node.lineage.epochs {
-            Some([current, next]) => {
-                lists(&next.authorities) || (slot < current.end_slot() && lists(&current.authorities))
-            }
+            Some(epochs) => epochs.iter().any(|epoch| lists(&epoch.authorities)),
             None => lists(&self.gate.genesis.authorities),
         })
+    }
+
+    /// Whether the best chain seats a key in `slot`. Below finality, the finalized block's epoch stands in.
+    fn is_seated(&self, key: &Public, slot: Slot) -> bool {
+        let epoch = self.gate.epoch(&self.tree.best_before(slot).lineage, slot);
+        epoch.authorities.iter().any(|(it, _)| it == key)
     }
 
     fn is_outweighed_by(&self, block: &Sealed) -> bool {
@@ -161,22 +160,20 @@ impl Chain {
         tracing::warn!(%author, %slot, "An author sealed two blocks for one slot");
         self.metrics.equivocations.inc();
         self.buses.duplicates.send(DuplicateMessage::Found(proof.clone()));
-        let at = proof.first.parent_hash;
-        self.buses.pool.send(PoolMessage::ReportOffence { offence: Offence::Babe(proof), at });
+        self.accuse(proof);
     }
 
-    /// Reports a peer's proof, unless its offender is just a key that anyone could have made. One for a slot after its
-    /// seat has ended could only push out a report that can be punished.
+    /// Reports a proof if the best chain can punish it. Any other is free to make, and could only push out a real one.
     pub(crate) fn accuse(&self, proof: Box<EquivocationProof>) {
-        let is_stored = |header: &&Header| matches!(self.ledger.blocks.header(&header.hash()), Ok(Some(_)));
-        let at = match [&proof.first, &proof.second].into_iter().find(is_stored) {
-            Some(header) => header.parent_hash,
-            None if self.ledger.is_authority_from(&proof.offender, proof.slot) => {
-                self.ledger.tree.best().id.hash
-            }
-            None => return,
-        };
-        if !self.is_our_key(&proof.offender) {
+        let Ledger { blocks, tree, .. } = &self.ledger;
+        let is_stored = |header: &&Header| matches!(blocks.header(&header.hash()), Ok(Some(_)));
+        let stored = [&proof.first, &proof.second].into_iter().find(is_stored);
+        // The seats of past epochs are gone from the tree, so there a stored block speaks for one.
+        let was_seated = stored.is_some() && proof.slot <= tree.root().lineage.slot;
+        if (was_seated || self.ledger.is_seated(&proof.offender, proof.slot))
+            && !self.is_our_key(&proof.offender)
+        {
+            let at = stored.map_or(tree.best_before(proof.slot).id.hash, |header| header.parent_hash);
             self.buses.pool.send(PoolMessage::ReportOffence { offence: Offence::Babe(proof), at });
         }
     }

@@ -1,7 +1,7 @@
 //! The last finalized block and all its descendants, with fork choice over them.
 
 use crate::lineage::{Lineage, SetChange};
-use baton_primitives::{BlockId, BlockNumber, Hash, Header, grandpa::SetId};
+use baton_primitives::{BlockId, BlockNumber, Hash, Header, Slot, grandpa::SetId};
 use std::{
     cmp::Reverse,
     collections::{BTreeMap, BTreeSet},
@@ -110,6 +110,12 @@ impl Tree {
     /// From the root to the best block.
     pub(crate) fn best_chain(&self) -> &[BlockId] {
         &self.best_chain
+    }
+
+    /// The best chain's last block before `slot`, or else the root.
+    pub(crate) fn best_before(&self, slot: Slot) -> &Node {
+        let earlier = self.best_chain.partition_point(|block| self.nodes[&block.hash].lineage.slot < slot);
+        &self.nodes[&self.best_chain[earlier.saturating_sub(1)].hash]
     }
 
     /// A block and its ancestors, down to the root.

@@ -121,7 +121,11 @@ impl DuplicateBlocks {
     }
 
     fn repeat(&mut self, ctx: &mut Context<Self>) {
-        self.cases.notices().for_each(|notice| self.spread(notice));
+        for notice in self.cases.notices() {
+            // The best chain may have changed to one that seats its author.
+            self.buses.chain.send(ChainMessage::Accuse(Box::new(notice.proof.clone())));
+            self.spread(notice);
+        }
         if !self.cases.wanted().is_empty() {
             ctx.detach(
                 self.buses.network.ask(self.slot_duration, NetworkMessage::Peers),

@@ -121,12 +121,15 @@ impl TransactionPool {
         loser.map(|(id, _)| id)
     }
 
-    /// How likely a report is to be taken. An author could otherwise fill its places with proofs for slots that no
-    /// session can punish, so those about a real block come first, and of those the latest.
-    fn promise(&self, offence: &Offence) -> Option<(bool, Slot)> {
-        let Offence::Babe(proof) = offence else { return None };
+    /// How likely a report is to be taken. An offender could otherwise fill its places with proofs that have expired or
+    /// are paid for, so those about a real block come first, and of those the latest slot or voter set.
+    fn promise(&self, offence: &Offence) -> Option<(bool, u64)> {
         let is_stored = |header: &Header| matches!(self.blocks.header(&header.hash()), Ok(Some(_)));
-        Some((is_stored(&proof.first) || is_stored(&proof.second), proof.slot))
+        match offence {
+            Offence::Babe(proof) => Some((is_stored(&proof.first) || is_stored(&proof.second), proof.slot.0)),
+            Offence::Grandpa(proof) => Some((true, proof.set.0)),
+            _ => None,
+        }
     }
 
     /// Makes a new report for each offence that has none in the pool and whose pause is over.

@@ -1,16 +1,26 @@
-//! An author that tries to keep the proof of its two blocks from being reported.
+//! A validator that tries to keep the proof of its two blocks or votes from being reported.
 
 use super::{ancestry, author_of, current_slot, forge, key, push, simulation};
-use crate::support::{SLOT, epochs, keystore, play, within};
+use crate::{
+    support::{SLOT, epochs, keystore, play, within},
+    voting::{current_round, scripted_voter, voter_key},
+};
 use baton::{
-    messages::wire::{DuplicateNotice, Notice, protocol},
-    primitives::{
-        Hash, Header, Slot,
-        babe::{self, PreDigest},
+    Changes, Verdict,
+    messages::{
+        PoolMessage,
+        wire::{DuplicateNotice, Gossip, GossipBatch, GossipItem, GrandpaVote, Hop, Notice, protocol},
     },
+    primitives::{
+        BlockId, Hash, Header, Slot,
+        babe::{self, PreDigest},
+        grandpa::{RoundNumber, SetId, Vote, VoteKind},
+    },
+    runtime::{AccountId, Call, query},
     sim::Network,
 };
 use parity_scale_codec::Encode;
+use std::sync::Arc;
 
 const FAULTY: usize = 3;
 const EPOCH_SLOTS: u64 = 16;
@@ -25,6 +35,22 @@ fn confess(network: &Network, first: &Header, variant: u8) {
     let proof = babe::EquivocationProof { offender, slot, first: first.clone(), second };
     let notice = Notice::Duplicate(Box::new(DuplicateNotice { proof, confirming: Vec::new() })).encode();
     assert!((0..FAULTY).all(|node| network.inject(FAULTY, node, protocol::TRANSACTIONS, notice.clone())));
+}
+
+/// A header that the author has sealed, and that is no block's.
+fn in_slot(slot: Slot) -> Header {
+    let claim = PreDigest::SecondaryPlain { authority_index: FAULTY as u32, slot };
+    let mut header = Header { digest: vec![claim.to_item()], ..Header::default() };
+    babe::seal(&mut header, &key(FAULTY));
+    header
+}
+
+/// Called in epoch 0, it leaves the validator a seat in epoch 1 and none after.
+async fn chill(network: &Network, validator: usize) {
+    let account = AccountId::development(validator);
+    let transaction = Call::ForceChill { account }.sign(&key(0), 0, network.chain().genesis);
+    let pool = network.wiring(0).unwrap().sender();
+    pool.ask(SLOT, |reply| PoolMessage::Submit { transaction, reply }).await.unwrap().unwrap();
 }
 
 /// The author's claim to a slot that begins soon, in the best block's epoch.
@@ -67,12 +93,6 @@ fn proofs_that_have_expired_do_not_shield_two_early_blocks() {
 fn a_proof_for_a_slot_after_its_authors_seat_is_not_reported() {
     play(&simulation(4, |it| it.epoch_slots = Some(EPOCH_SLOTS)), async |network| {
         network.mark_faulty(FAULTY);
-        let in_slot = |slot| {
-            let claim = PreDigest::SecondaryPlain { authority_index: FAULTY as u32, slot };
-            let mut header = Header { digest: vec![claim.to_item()], ..Header::default() };
-            babe::seal(&mut header, &key(FAULTY));
-            header
-        };
         within!(network, 20, network.finalized(0).number >= 1);
         // A slash ends its candidacy.
         confess(network, &in_slot(current_slot(network)), 1);
@@ -91,5 +111,122 @@ fn a_proof_for_a_slot_after_its_authors_seat_is_not_reported() {
             }
             assert_eq!(most, reports);
         }
+    });
+}
+
+/// Runs until the author has been without a seat for two epochs, with finality still in epoch 0. Returns the last block
+/// of that epoch, on which the author can keep its seat for any slot.
+async fn leave_while_finality_trails(network: &Network) -> Header {
+    network.mark_faulty(FAULTY);
+    network.run_slots(2).await;
+    chill(network, FAULTY).await;
+    let epoch_of = |block: BlockId| epochs(network, 0, block.hash)[0].index;
+    within!(network, 5 * EPOCH_SLOTS, epoch_of(network.best(0)) == 4);
+    assert_eq!(epoch_of(network.finalized(0)), 0);
+    ancestry(network, 0, network.best(0)).into_iter().find(|header| epoch_of(header.id()) == 0).unwrap()
+}
+
+const TRAILING_BLOCKS: u32 = 62;
+
+#[test]
+fn proofs_for_a_seat_that_only_the_finalized_block_knows_shield_no_offence() {
+    let trailing =
+        simulation(4, |it| (it.epoch_slots, it.finality_delay_blocks) = (Some(EPOCH_SLOTS), TRAILING_BLOCKS));
+    play(&trailing, async |network| {
+        let [_, seated] = epochs(network, 0, leave_while_finality_trails(network).await.hash());
+        (1..=PLACES).for_each(|variant| confess(network, &in_slot(current_slot(network)), variant));
+        tokio::time::sleep(SLOT / 6).await;
+        confess(network, &in_slot(seated.start_slot), 1);
+        within!(network, 2 * u64::from(TRAILING_BLOCKS), network.slashed() == [FAULTY]);
+    });
+}
+
+#[test]
+fn proofs_for_a_seat_on_a_side_fork_shield_no_offence() {
+    let trailing =
+        simulation(4, |it| (it.epoch_slots, it.finality_delay_blocks) = (Some(EPOCH_SLOTS), TRAILING_BLOCKS));
+    play(&trailing, async |network| {
+        let parent = leave_while_finality_trails(network).await;
+        let [_, seated] = epochs(network, 0, parent.hash());
+        let slots = (seated.end_slot().0..current_slot(network).0).map(Slot);
+        let claims = slots.filter_map(|slot| seated.skipped_to(slot).claim(slot, &keystore(FAULTY)));
+        let claims: Vec<_> = claims.take(PLACES.into()).collect();
+        assert_eq!(claims.len(), usize::from(PLACES));
+        for (claim, _) in claims {
+            for variant in [1, 2] {
+                let block = forge(network, (0, FAULTY), parent.clone(), (&claim, variant), Vec::new()).await;
+                assert!((0..FAULTY).all(|node| push(network, FAULTY, node, block.clone())));
+                tokio::time::sleep(SLOT / 12).await;
+            }
+        }
+        let chain = ancestry(network, 0, network.best(0));
+        let mut in_seat =
+            chain.iter().filter(|it| it.number > 0 && PreDigest::of(it).unwrap().slot() < seated.end_slot());
+        confess(network, in_seat.find(|header| author_of(header) == FAULTY).unwrap(), 0);
+        within!(network, 2 * u64::from(TRAILING_BLOCKS), network.slashed() == [FAULTY]);
+    });
+}
+
+/// As it must be, if the best chain had not seated its author at first.
+#[test]
+fn an_open_case_is_reported_again() {
+    let loses_the_first_report = || {
+        Changes::new().intercept(|_| {
+            let mut is_first = true;
+            move |message| match message {
+                PoolMessage::ReportOffence { .. } if std::mem::take(&mut is_first) => Verdict::Drop,
+                other => Verdict::Pass(other),
+            }
+        })
+    };
+    let trailing = simulation(4, |it| it.finality_delay_blocks = 6);
+    play(
+        &(0..FAULTY).fold(trailing, |it, node| it.change(node, loses_the_first_report())),
+        async |network| {
+            network.mark_faulty(FAULTY);
+            let best = || network.header(0, network.best(0).hash).unwrap();
+            within!(network, 60, best().number > 1 && author_of(&best()) == FAULTY);
+            confess(network, &best(), 0);
+            within!(network, 40, network.slashed() == [FAULTY]);
+        },
+    );
+}
+
+/// Sends every other node two votes for each step of a round.
+fn vote_twice(network: &Network, set: SetId, round: RoundNumber) {
+    let item = |(kind, tag)| {
+        let target = BlockId { hash: Hash([tag; 32]), number: 0 };
+        let vote = Vote { kind, target }.sign(round, set, &voter_key(FAULTY));
+        GossipItem::Message(Hop::Relay, Gossip::Vote(GrandpaVote { set, round, kind, vote }).encode().into())
+    };
+    let votes = [VoteKind::Prevote, VoteKind::Precommit].into_iter().flat_map(|kind| [(kind, 1), (kind, 2)]);
+    let batch = GossipBatch { items: votes.map(item).collect(), ..Default::default() }.encode();
+    for node in (0..network.nodes()).filter(|node| *node != FAULTY) {
+        assert!(network.inject(FAULTY, node, protocol::VOTES, batch.clone()));
+    }
+}
+
+#[test]
+fn a_voter_that_was_slashed_in_one_set_is_slashed_in_the_next() {
+    let trailing = simulation(5, |it| (it.epoch_slots, it.finality_delay_blocks) = (Some(EPOCH_SLOTS), 4));
+    play(&trailing.change(FAULTY, scripted_voter(&Arc::default())), async |network| {
+        network.mark_faulty(FAULTY);
+        network.run_slots(2).await;
+        chill(network, 4).await;
+        let summary = || query::summary(&network.state(0, network.best(0).hash).unwrap()).unwrap();
+        // A slash in session 1 leaves it a seat in session 2, whose set is another.
+        within!(network, 2 * EPOCH_SLOTS, summary().session.0 == 1);
+        let is_in_next_set = |node| network.metric(node, "baton_grandpa_set_id", &[]) == 1.0;
+        for _ in 0..3 * EPOCH_SLOTS * 12 {
+            if [0, 1, 2, 4].into_iter().all(is_in_next_set) {
+                break;
+            }
+            vote_twice(network, SetId(0), current_round(network, 0));
+            tokio::time::sleep(SLOT / 12).await;
+        }
+        assert_eq!((summary().slashed.len(), is_in_next_set(0)), (1, true));
+        vote_twice(network, SetId(1), RoundNumber(1));
+        within!(network, 30, summary().slashed.len() == 2);
+        assert_eq!(network.slashed(), [FAULTY]);
     });
 }
