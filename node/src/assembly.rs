@@ -112,7 +112,7 @@ fn following(
 ) -> OverseerBuilder {
     let (runtime, api_runtime, states) =
         (chain.runtime.clone(), chain.runtime.clone(), ledger.states().clone());
-    let slot = chain.slot_duration();
+    let (slot, epoch_slots) = (chain.slot_duration(), chain.genesis.babe.epoch_length);
     node.with::<ChainMessage, _>(Exit, move |w| {
         let buses = baton_chain::Buses { runtime: w.sender(), pool: w.sender(), duplicates: w.sender() };
         baton_chain::Chain::new(ledger.clone(), runtime.clone(), buses, w.signals(), w.edges())
@@ -134,7 +134,7 @@ fn following(
     })
     .with::<PoolMessage, _>(Restart, move |w| {
         let buses = baton_transaction_pool::Buses { network: w.sender(), runtime: w.sender() };
-        baton_transaction_pool::TransactionPool::new(slot, buses, w.edges())
+        baton_transaction_pool::TransactionPool::new(slot, buses, w.edges()).with_epoch_slots(epoch_slots)
     })
 }
 

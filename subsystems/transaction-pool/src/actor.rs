@@ -14,7 +14,7 @@ use baton_primitives::{
     runtime::{MAX_BLOCK_BYTES, RuntimeError, TransactionSource, ValidTransaction},
 };
 use baton_store::{Blocks, DiskError};
-use std::time::Duration;
+use std::{num::NonZeroU64, time::Duration};
 
 const RUNTIME_PATIENCE_SLOTS: u32 = 16;
 const REPEAT_SLOTS: u64 = 4;
@@ -33,6 +33,7 @@ pub struct Buses {
 
 pub struct TransactionPool {
     pub(crate) slot_duration: Duration,
+    pub(crate) epoch_slots: NonZeroU64,
     pub(crate) buses: Buses,
     pub(crate) edges: Edges,
     pub(crate) metrics: Metrics,
@@ -54,6 +55,7 @@ impl TransactionPool {
     pub fn new(slot_duration: Duration, buses: Buses, edges: &Edges) -> Self {
         Self {
             slot_duration,
+            epoch_slots: NonZeroU64::MIN,
             buses,
             edges: edges.clone(),
             metrics: Metrics::new(&edges.metrics),
@@ -69,6 +71,12 @@ impl TransactionPool {
             tick: Alarm::new(&edges.clock, Self::on_tick),
             ticks: 0,
         }
+    }
+
+    /// Shares an author's places among the offence reports by epoch, and not by slot.
+    #[must_use]
+    pub fn with_epoch_slots(self, epoch_slots: u64) -> Self {
+        Self { epoch_slots: NonZeroU64::new(epoch_slots).unwrap_or(NonZeroU64::MIN), ..self }
     }
 
     pub(crate) fn patience(&self) -> Duration {

@@ -11,6 +11,7 @@ mod actor;
 mod gossip;
 mod intake;
 mod metrics;
+mod places;
 mod pool;
 mod reports;
 #[cfg(test)]

@@ -1,6 +1,9 @@
 //! Offences that we have seen, kept until the finalized chain has no more use for their reports.
 
-use crate::TransactionPool;
+use crate::{
+    TransactionPool,
+    places::{self, Applicant},
+};
 use actix::Context;
 use baton_messages::RuntimeApiMessage;
 use baton_orchestrator::Detach;
@@ -9,17 +12,11 @@ use baton_primitives::{
     runtime::{Offence, RuntimeError, TransactionSource},
 };
 use baton_store::{Batch, DiskError, Table};
-use parity_scale_codec::Encode;
 use std::{collections::BTreeMap, time::Duration};
 
 /// By the offence's hash, each with a block from its session.
 pub(crate) const OFFENCES: Table<Hash, (Offence, Hash)> = Table::new("transaction-pool/offence");
 
-const MAX_REPORTS: usize = 1024;
-/// One offender can produce proofs without end, and must not crowd out those against others.
-const MAX_REPORTS_PER_OFFENDER: usize = 4;
-/// The chain takes no block that is earlier than this.
-const MAX_SLOTS_EARLY: u64 = 8;
 /// An offence is given up after the runtime has said this often that it has no report for it.
 const MAX_DECLINES: u32 = 12;
 /// The pause between attempts doubles from one slot.
@@ -40,21 +37,6 @@ struct Report {
 
 #[derive(Default)]
 pub(crate) struct Reports(BTreeMap<Hash, Report>);
-
-fn offender(offence: &Offence) -> Vec<u8> {
-    match offence {
-        Offence::Babe(proof) => proof.offender.encode(),
-        Offence::Grandpa(proof) => proof.offender.encode(),
-        Offence::Backing(proof) => (proof.context.session, proof.validator).encode(),
-        _ => Vec::new(),
-    }
-}
-
-/// An author can prove as many offences in expired or far slots as it likes. Other offences are seen as they happen.
-fn recency(offence: &Offence, now: Slot) -> Option<Slot> {
-    let Offence::Babe(proof) = offence else { return Some(Slot(u64::MAX)) };
-    Some(proof.slot).filter(|slot| slot.0 <= now.0 + MAX_SLOTS_EARLY)
-}
 
 impl Reports {
     pub(crate) fn len(&self) -> usize {
@@ -96,40 +78,25 @@ impl TransactionPool {
         OFFENCES.write(&*self.edges.disk.db, &id, &(offence.clone(), at))?;
         // In a stall nothing else flushes, so a power cut could take the proof and every block with its report.
         // Proofs about no real block can replace each other without end, and are not worth a flush each.
-        if displaced.is_none() || self.promise(&offence).is_none_or(|(is_real, _)| is_real) {
+        if displaced.is_none() || !self.lacks_its_blocks(&offence) {
             self.edges.disk.db.flush()?;
         }
         self.reports.insert(id, offence, at);
         Ok(())
     }
 
-    /// The report that must go, if there is no room for a new one. The new one loses ties.
     fn without_a_place(&self, new: Hash, offence: &Offence) -> Option<Hash> {
-        let held = self.reports.0.iter().map(|(id, report)| (*id, &report.offence));
-        let (all, culprit) = (held.chain([(new, offence)]), offender(offence));
         let now = Slot::at(self.edges.clock.now(), self.slot_duration);
-        let by_recency = |&(id, offence): &(Hash, &Offence)| (recency(offence, now), id != new);
-        let own: Vec<_> = all.clone().filter(|(_, it)| offender(it) == culprit).collect();
-        let loser = if own.len() > MAX_REPORTS_PER_OFFENDER {
-            // Its blocks may not be stored yet, and proofs about stored ones may all have expired.
-            let (latest, _) = own.iter().copied().max_by_key(by_recency)?;
-            let others = own.into_iter().filter(|(id, _)| *id != latest);
-            others.min_by_key(|&(id, offence)| (self.promise(offence), id != new))
-        } else {
-            all.filter(|_| self.reports.len() >= MAX_REPORTS).min_by_key(by_recency)
-        };
-        loser.map(|(id, _)| id)
+        let applicant = |id, offence| Applicant::new(id, offence, now, self.epoch_slots);
+        let held: Vec<_> =
+            self.reports.0.iter().map(|(id, report)| applicant(*id, &report.offence)).collect();
+        let offence_of = |id| self.reports.0.get(&id).map_or(offence, |report| &report.offence);
+        places::loser(&held, &applicant(new, offence), |id| !self.lacks_its_blocks(offence_of(id)))
     }
 
-    /// How likely a report is to be taken. An offender could otherwise fill its places with proofs that have expired or
-    /// are paid for, so those about a real block come first, and of those the latest slot or voter set.
-    fn promise(&self, offence: &Offence) -> Option<(bool, u64)> {
+    fn lacks_its_blocks(&self, offence: &Offence) -> bool {
         let is_stored = |header: &Header| matches!(self.blocks.header(&header.hash()), Ok(Some(_)));
-        match offence {
-            Offence::Babe(proof) => Some((is_stored(&proof.first) || is_stored(&proof.second), proof.slot.0)),
-            Offence::Grandpa(proof) => Some((true, proof.set.0)),
-            _ => None,
-        }
+        matches!(offence, Offence::Babe(proof) if !is_stored(&proof.first) && !is_stored(&proof.second))
     }
 
     /// Makes a new report for each offence that has none in the pool and whose pause is over.

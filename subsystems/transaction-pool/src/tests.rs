@@ -103,6 +103,7 @@ impl Node {
                 Buses { network: wiring.sender(), runtime: wiring.sender() },
                 wiring.edges(),
             )
+            .with_epoch_slots(1000)
         });
         let node = Self { harness, blocks: Blocks::new(disk), genesis: Header::default().id() };
         node.store(&Block { header: Header::default(), extrinsics: vec![] });
