@@ -118,14 +118,23 @@ impl Router {
 }
 
 /// Returns how many were shed. The usual batch fits in one message, and is not copied.
-fn send_all<T, M: Bus>(sender: &Sender<M>, items: Vec<T>, wrap: fn(Vec<T>) -> M) -> usize {
-    let shed = |batch: Vec<T>| {
-        let count = batch.len();
-        if count > 0 && sender.send(wrap(batch)) == Delivery::Dropped { count } else { 0 }
-    };
-    if items.len() <= GOSSIP_PER_MESSAGE {
-        return shed(items);
+fn send_all<T, M: Bus>(
+    sender: &Sender<M>,
+    items: Vec<Received<T>>,
+    wrap: fn(Vec<Received<T>>) -> M,
+) -> usize {
+    let shed = |count, delivery| if delivery == Delivery::Dropped { count } else { 0 };
+    match items.len() {
+        0 => 0,
+        count @ ..=GOSSIP_PER_MESSAGE => shed(count, sender.send(wrap(items))),
+        count => {
+            // Only so much at once can fill a queue, so each part counts as its first sender's, and gives way to others.
+            let mut items = items.into_iter();
+            let send_part = |_| {
+                let part: Vec<_> = items.by_ref().take(GOSSIP_PER_MESSAGE).collect();
+                shed(part.len(), sender.send_from(part[0].peer, wrap(part)))
+            };
+            (0..count.div_ceil(GOSSIP_PER_MESSAGE)).map(send_part).sum()
+        }
     }
-    let (batches, mut items) = (items.len().div_ceil(GOSSIP_PER_MESSAGE), items.into_iter());
-    (0..batches).map(|_| shed(items.by_ref().take(GOSSIP_PER_MESSAGE).collect())).sum()
 }

@@ -92,3 +92,30 @@ fn input_waits_while_the_answers_to_it_fill_the_bridges_queue() {
         assert!(node.edges().metrics.value("baton_subsystem_queue_depth", &labels) <= 1024.0);
     });
 }
+
+#[test]
+fn a_flood_of_gossip_does_not_keep_another_peers_notice_out_of_a_full_queue() {
+    Harness::run(async {
+        let wires = Wires::new(0.0);
+        let node = start(&wires, 0, 1);
+        let [flooder, honest] = [8, 9].map(|it| wires.plug(peer(it), address(it)).transport);
+        [&flooder, &honest].iter().for_each(|it| it.dial(address(0), None));
+        let vote = |number| {
+            let mut vote: GrandpaVote = zeroed();
+            vote.vote.target.number = number;
+            Gossip::Vote(vote)
+        };
+        node.send(NetworkMessage::Join(vote(0).topic()));
+        node.advance(SLOT).await;
+        let items = (0..200_000).map(|number| GossipItem::Message(Hop::Relay, vote(number).encode().into()));
+        let flood = GossipBatch { items: items.collect(), ..GossipBatch::default() };
+        flooder.notify(peer(0), protocol::STATEMENTS, flood.encode().into()).unwrap();
+        node.advance(SLOT).await;
+        let status = Notice::VoterStatus(zeroed());
+        // More than a shedding of the flood can have left room for.
+        (0..200).for_each(|_| honest.notify(peer(0), status.protocol(), status.encode().into()).unwrap());
+        node.advance(SLOT).await;
+        let queued = node.sent::<GrandpaMessage>();
+        assert_eq!(queued.iter().filter(|it| matches!(it, GrandpaMessage::Status(_))).count(), 200);
+    });
+}
