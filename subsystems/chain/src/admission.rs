@@ -68,12 +68,6 @@ impl Ledger {
         })
     }
 
-    /// Whether the best chain seats a key in `slot`. Below finality, the finalized block's epoch stands in.
-    fn is_seated(&self, key: &Public, slot: Slot) -> bool {
-        let epoch = self.gate.epoch(&self.tree.best_before(slot).lineage, slot);
-        epoch.authorities.iter().any(|(it, _)| it == key)
-    }
-
     fn is_outweighed_by(&self, block: &Sealed) -> bool {
         let best = self.tree.best();
         (block.weight, block.id.number) > (best.lineage.weight, best.id.number)
@@ -168,7 +162,7 @@ impl Chain {
         let Ledger { blocks, tree, .. } = &self.ledger;
         let is_stored = |header: &&Header| matches!(blocks.header(&header.hash()), Ok(Some(_)));
         let stored = [&proof.first, &proof.second].into_iter().find(is_stored);
-        // The seats of past epochs are gone from the tree, so there a stored block speaks for one.
+        // An older release kept no former authors, so below finality a stored block also speaks for a seat.
         let was_seated = stored.is_some() && proof.slot <= tree.root().lineage.slot;
         if (was_seated || self.ledger.is_seated(&proof.offender, proof.slot))
             && !self.is_our_key(&proof.offender)

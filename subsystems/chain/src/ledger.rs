@@ -5,13 +5,15 @@ use crate::{
     lineage::Lineage,
     office::{DISPLACED, Displaced},
     rules::Gate,
+    seats::FORMER_AUTHORS,
     settling::Burial,
     tree::{Exclusion, Node, Pruned, Tree},
 };
 use baton_messages::{Finalized, Voters, wire::ChainStatus};
 use baton_primitives::{
-    Block, BlockId, BlockNumber, Hash,
+    Block, BlockId, BlockNumber, Hash, Slot,
     babe::Epoch,
+    crypto::sr25519::Public,
     grandpa::{Justification, SetId},
     parachain,
 };
@@ -58,6 +60,7 @@ pub struct Ledger {
     pub(crate) tree: Tree,
     pub(crate) voters: Arc<Voters>,
     pub(crate) displaced: Option<Displaced>,
+    pub(crate) former_authors: Vec<(Public, Slot)>,
     pub(crate) gate: Gate,
     pub(crate) blocks: Blocks,
     pub(crate) states: StateStore,
@@ -91,7 +94,8 @@ impl Ledger {
             first_slot: config.first_slot,
         };
         let displaced = DISPLACED.get(&*disk.db, &())?;
-        Ok(Self { tree, voters, displaced, gate, blocks, states, disk: disk.clone(), config })
+        let former_authors = FORMER_AUTHORS.get(&*disk.db, &())?.unwrap_or_default();
+        Ok(Self { tree, voters, displaced, former_authors, gate, blocks, states, disk: disk.clone(), config })
     }
 
     /// Shares its cache with block import.
@@ -210,6 +214,7 @@ impl Ledger {
         self.blocks.set_final(&mut batch, &newly_final);
         self.follow_best(&mut batch)?;
         self.forget(&pruned, &mut batch);
+        self.note_former_authors(&pruned.ancestors, &mut batch);
 
         let mut writer = self.states.writer();
         let mut lingering = LINGERING.get(&*self.disk.db, &())?.unwrap_or_default();

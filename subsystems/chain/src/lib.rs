@@ -22,6 +22,7 @@ mod lineage;
 mod metrics;
 mod office;
 mod rules;
+mod seats;
 mod serve;
 mod serving;
 mod settling;

@@ -9,6 +9,7 @@ use baton_messages::RuntimeApiMessage;
 use baton_orchestrator::Detach;
 use baton_primitives::{
     BlockId, BlockNumber, Extrinsic, Hash, Header, Slot,
+    authoring::SlotClaim,
     runtime::{Offence, RuntimeError, TransactionSource},
 };
 use baton_store::{Batch, DiskError, Table};
@@ -140,7 +141,9 @@ impl TransactionPool {
                     {
                         let validity = actor.validate(finalized, TransactionSource::Local, transaction);
                         ctx.detach(validity, move |actor, validity, _| match validity {
-                            Err(RuntimeError::Rejected(_)) => actor.drop_report(id),
+                            Err(RuntimeError::Rejected(_)) if !actor.lies_ahead(id, finalized) => {
+                                actor.drop_report(id)
+                            }
                             _ => actor.retry_report(id),
                         });
                         return;
@@ -150,6 +153,18 @@ impl TransactionPool {
                 actor.retry_report(id);
             },
         );
+    }
+
+    /// Whether an offence's slot is after that of `block`, which may not have begun its session and so cannot judge it.
+    /// Nobody is known to have a seat beyond the next epoch.
+    fn lies_ahead(&self, id: Hash, block: BlockId) -> bool {
+        let Some(Report { offence: Offence::Babe(proof), .. }) = self.reports.0.get(&id) else {
+            return false;
+        };
+        let now = Slot::at(self.edges.clock.now(), self.slot_duration);
+        let claim = self.blocks.header(&block.hash).ok().flatten().and_then(|header| SlotClaim::of(&header));
+        claim.is_some_and(|claim| claim.slot < proof.slot)
+            && proof.slot.0.saturating_sub(now.0) / self.epoch_slots < 2
     }
 
     fn report_declined(&mut self, id: Hash) {

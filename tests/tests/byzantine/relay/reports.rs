@@ -230,3 +230,72 @@ fn a_voter_that_was_slashed_in_one_set_is_slashed_in_the_next() {
         assert_eq!(network.slashed(), [FAULTY]);
     });
 }
+
+#[test]
+fn an_author_that_has_left_is_slashed_for_blocks_that_no_node_has() {
+    play(&simulation(4, |it| it.epoch_slots = Some(EPOCH_SLOTS)), async |network| {
+        network.mark_faulty(FAULTY);
+        network.run_slots(2).await;
+        chill(network, FAULTY).await;
+        let final_epoch = || epochs(network, 0, network.finalized(0).hash)[0].clone();
+        within!(network, 3 * EPOCH_SLOTS, final_epoch().index == 2);
+        let unseated = final_epoch().start_slot;
+        network.run_slots(2).await;
+        for node in 0..FAULTY {
+            network.crash(node);
+            network.start(node);
+        }
+        network.run_slots(4).await;
+        // Nothing can punish these, and they must not pass for the latest.
+        network.set_slowdown(0, 50);
+        confess(network, &in_slot(unseated), 1);
+        for _ in 0..60 {
+            tokio::time::sleep(SLOT / 60).await;
+            assert_eq!(network.metric(0, REPORTS, &[]), 0.0);
+        }
+        network.set_slowdown(0, 1);
+        confess(network, &in_slot(Slot(unseated.0 - 1)), 1);
+        within!(network, 30, network.slashed() == [FAULTY]);
+    });
+}
+
+fn slashes(network: &Network) -> usize {
+    query::summary(&network.state(0, network.best(0).hash).unwrap()).unwrap().slashed.len()
+}
+
+/// Until a block has begun a session, the runtime counts its slots with the one before, which is paid for.
+#[test]
+fn an_author_that_was_slashed_in_one_session_is_slashed_for_the_first_slot_of_the_next() {
+    play(&simulation(4, |it| it.epoch_slots = Some(EPOCH_SLOTS)), async |network| {
+        network.mark_faulty(FAULTY);
+        within!(network, 20, network.finalized(0).number >= 1);
+        let [_, next] = epochs(network, 0, network.best(0).hash);
+        confess(network, &in_slot(current_slot(network)), 1);
+        within!(network, EPOCH_SLOTS, current_slot(network).0 + 4 == next.start_slot.0);
+        assert_eq!(slashes(network), 1);
+        confess(network, &in_slot(next.start_slot), 1);
+        within!(network, 40, slashes(network) == 2);
+    });
+}
+
+/// A proof for a slot that lies ahead is paid for with the present session, and further ones for that slot cost nothing.
+#[test]
+fn proofs_for_a_slot_that_was_paid_for_ahead_shield_no_offence_in_its_session() {
+    let trailing = simulation(4, |it| (it.epoch_slots, it.finality_delay_blocks) = (Some(EPOCH_SLOTS), 6));
+    play(&trailing, async |network| {
+        network.mark_faulty(FAULTY);
+        within!(network, 20, network.best(0).number >= 1);
+        let start = epochs(network, 0, network.best(0).hash)[1].start_slot.0;
+        let (old, real, ahead) = (start - 1, start, start + 1);
+        assert_eq!(old / EPOCH_SLOTS, ahead / EPOCH_SLOTS, "the three compete for places");
+        within!(network, EPOCH_SLOTS, current_slot(network).0 + 5 == start);
+        confess(network, &in_slot(Slot(ahead)), 1);
+        within!(network, 4, slashes(network) == 1);
+        within!(network, 8, current_slot(network).0 == ahead);
+        for (slot, variant) in [(old, 1), (ahead, 2), (ahead, 3), (ahead, 4), (real, 1)] {
+            confess(network, &in_slot(Slot(slot)), variant);
+            tokio::time::sleep(SLOT / 12).await;
+        }
+        within!(network, 40, slashes(network) == 2);
+    });
+}
