@@ -30,7 +30,7 @@ pub(crate) const PARAS_NEED_BABE: &str =
 const MAX_PRE_DIGEST_BYTES: usize = 1024;
 
 const SLOT_DURATION_MS: Value<u64> = Value::new("authorship/slot-duration");
-const AUTHORING: Value<Authoring> = Value::new("authorship/kind");
+pub(crate) const AUTHORING: Value<Authoring> = Value::new("authorship/kind");
 const LAST_SLOT: Value<Slot> = Value::new("authorship/last-slot");
 pub(crate) const EPOCH: Value<Epoch> = Value::new("authorship/epoch");
 pub(crate) const NEXT_EPOCH: Value<Epoch> = Value::new("authorship/next-epoch");

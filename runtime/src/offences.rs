@@ -1,7 +1,9 @@
 //! Reports of equivocation. The rosters of past sessions are kept, so a report needs no proof of key ownership.
 
 use crate::{
-    OffenceKind, finality,
+    OffenceKind, Rules,
+    authorship::AUTHORING,
+    finality,
     screening::{ensure, rejected},
     sessions::{self, QUEUED, ROSTERS, Seat},
     slashing::{self, Charge},
@@ -9,6 +11,7 @@ use crate::{
 };
 use baton_primitives::{
     SessionIndex, Slot,
+    authoring::Authoring,
     crypto::{ed25519, sr25519},
     grandpa::SetId,
     runtime::{Offence, Result},
@@ -37,12 +40,20 @@ fn roster(state: &dyn State, session: Option<SessionIndex>) -> Result<(SessionIn
 pub(crate) fn report(state: &mut dyn State, offence: &Offence) -> Result<Charge> {
     let (session, seat, kind, incident) = match offence {
         Offence::Babe(proof) => {
-            let (session, mut seats) = roster(state, sessions::at_slot(state, proof.slot)?)?;
+            let (mut session, mut seats) = roster(state, sessions::at_slot(state, proof.slot)?)?;
             // The blocks may be the first of an epoch that this chain has not entered yet.
             if session == sessions::CURRENT.load(state)? {
                 seats.extend(QUEUED.load(state)?);
             }
-            let seat = seats.into_iter().find(|seat| seat.keys.babe == proof.offender);
+            let is_offender = |seat: &Seat| seat.keys.babe == proof.offender;
+            // Under Aura, the block that begins a session is by an author of the one before.
+            if !seats.iter().any(is_offender)
+                && AUTHORING.load(state)? == Authoring::Aura
+                && Rules::load(state)?.charges_leaving_authors()
+            {
+                (session, seats) = roster(state, session.0.checked_sub(1).map(SessionIndex))?;
+            }
+            let seat = seats.into_iter().find(is_offender);
             (session, seat, OffenceKind::BabeEquivocation, Some(Incident::Slot(proof.offender, proof.slot)))
         }
         Offence::Grandpa(proof) => {

@@ -65,6 +65,11 @@ impl Rules {
         !self.is_first()
     }
 
+    /// Under Aura, an author that a session does not seat answers for its slots as a validator of the session before.
+    pub(crate) fn charges_leaving_authors(self) -> bool {
+        !self.is_first()
+    }
+
     pub(crate) fn initialize(self, sink: &mut impl Sink) {
         if !self.is_first() {
             ACTIVE.put(sink, &self);

@@ -103,9 +103,13 @@ impl Chain {
     ) -> BlockRequest {
         let disabled = self.disabled();
         let authority_index = (0..).find(|index| !disabled.contains(index)).unwrap();
+        let pre_digest = match authorship::AUTHORING.load(&self.state).unwrap() {
+            authoring::Authoring::Aura => aura::pre_digest(Slot(self.slot)),
+            _ => PreDigest::SecondaryPlain { authority_index, slot: Slot(self.slot) }.to_item(),
+        };
         BlockRequest {
             parent: self.tip.clone(),
-            pre_digests: vec![PreDigest::SecondaryPlain { authority_index, slot: Slot(self.slot) }.to_item()],
+            pre_digests: vec![pre_digest],
             timestamp: Timestamp(self.slot * SLOT_MS),
             parachains,
             transactions,

@@ -1,5 +1,6 @@
 use super::chain::*;
 use baton_primitives::{
+    authoring::Authoring,
     babe::PreDigest,
     crypto::ed25519,
     grandpa::{RoundNumber, SetId, Vote, VoteKind},
@@ -121,6 +122,23 @@ fn an_offence_is_charged_to_the_validators_of_its_own_session() {
         chain.summary().slashed.iter().map(|slash| (slash.account, slash.session.0)).collect();
     assert_eq!(charged, [(who(0), 1), (who(0), 1), (who(3), 1)]);
     assert_eq!(chain.disabled(), [2]);
+}
+
+#[test]
+fn the_first_rules_do_not_charge_an_aura_author_for_the_block_that_ends_its_seat() {
+    for rules in [Rules::FIRST, Rules::NEWEST] {
+        let mut chain = Chain::with(4, 0, |it| (it.rules, it.authoring) = (rules, Authoring::Aura));
+        chain.call(3, Call::Chill);
+        chain.next_session();
+        chain.next_session();
+        let offence = two_blocks(3, FIRST_SLOT + 40);
+        if rules == Rules::FIRST {
+            assert_refused(&mut chain, &offence, "no validator of session 2");
+        } else {
+            punish(&mut chain, &offence);
+            assert_eq!(chain.summary().slashed[0].session.0, 1);
+        }
+    }
 }
 
 #[test]

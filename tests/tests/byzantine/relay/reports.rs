@@ -12,7 +12,8 @@ use baton::{
         wire::{DuplicateNotice, Gossip, GossipBatch, GossipItem, GrandpaVote, Hop, Notice, protocol},
     },
     primitives::{
-        BlockId, Hash, Header, Slot,
+        BlockId, Hash, Header, Slot, aura,
+        authoring::{self, Authoring},
         babe::{self, PreDigest},
         grandpa::{RoundNumber, SetId, Vote, VoteKind},
     },
@@ -32,7 +33,10 @@ fn confess(network: &Network, first: &Header, variant: u8) {
     let mut second = Header { state_root: Hash([variant; 32]), ..first.split_seal(babe::ENGINE).unwrap().0 };
     babe::seal(&mut second, &key(FAULTY));
     let (offender, slot) = (key(FAULTY).public(), PreDigest::of(first).unwrap().slot());
-    let proof = babe::EquivocationProof { offender, slot, first: first.clone(), second };
+    show(network, babe::EquivocationProof { offender, slot, first: first.clone(), second });
+}
+
+fn show(network: &Network, proof: babe::EquivocationProof) {
     let notice = Notice::Duplicate(Box::new(DuplicateNotice { proof, confirming: Vec::new() })).encode();
     assert!((0..FAULTY).all(|node| network.inject(FAULTY, node, protocol::TRANSACTIONS, notice.clone())));
 }
@@ -297,5 +301,29 @@ fn proofs_for_a_slot_that_was_paid_for_ahead_shield_no_offence_in_its_session() 
             tokio::time::sleep(SLOT / 12).await;
         }
         within!(network, 40, slashes(network) == 2);
+    });
+}
+
+/// Under Aura, the block that begins a session is by an author of the session before.
+#[test]
+fn an_aura_author_is_slashed_for_the_block_that_ends_its_seat() {
+    // With an odd length, each author begins a session in its turn.
+    let aura = simulation(4, |it| (it.authoring, it.epoch_slots) = (Authoring::Aura, Some(EPOCH_SLOTS + 1)));
+    play(&aura, async |network| {
+        network.mark_faulty(FAULTY);
+        within!(network, 20, network.finalized(0).number >= 1);
+        let next_end = || epochs(network, 0, network.best(0).hash)[1].end_slot();
+        within!(network, 5 * EPOCH_SLOTS, aura::author_index(next_end(), 4) == Some(FAULTY));
+        let last = next_end();
+        chill(network, FAULTY).await;
+        within!(network, 3 * EPOCH_SLOTS, current_slot(network).0 == last.0 + 2);
+        let is_last = |header: &Header| header.sole_pre_runtime(aura::ENGINE) == Some(last);
+        let first = ancestry(network, 0, network.best(0)).into_iter().find(is_last).unwrap();
+        let mut second = Header { state_root: Hash([1; 32]), ..first.split_seal(aura::ENGINE).unwrap().0 };
+        authoring::seal(&mut second, aura::ENGINE, &key(FAULTY));
+        let proof = babe::EquivocationProof { offender: key(FAULTY).public(), slot: last, first, second };
+        assert!(proof.holds());
+        show(network, proof);
+        within!(network, 30, network.slashed() == [FAULTY]);
     });
 }
