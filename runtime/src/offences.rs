@@ -2,7 +2,7 @@
 
 use crate::{
     OffenceKind, Rules,
-    authorship::AUTHORING,
+    authorship::{AUTHORING, EPOCH},
     finality,
     screening::{ensure, rejected},
     sessions::{self, QUEUED, ROSTERS, Seat},
@@ -40,17 +40,19 @@ fn roster(state: &dyn State, session: Option<SessionIndex>) -> Result<(SessionIn
 pub(crate) fn report(state: &mut dyn State, offence: &Offence) -> Result<Charge> {
     let (session, seat, kind, incident) = match offence {
         Offence::Babe(proof) => {
+            let is_by_seat = Rules::load(state)?.charges_authors_by_their_seat();
+            ensure!(
+                !is_by_seat || proof.slot < EPOCH.load(state)?.end_slot(),
+                "the offence is from a session that has not begun"
+            );
             let (mut session, mut seats) = roster(state, sessions::at_slot(state, proof.slot)?)?;
-            // The blocks may be the first of an epoch that this chain has not entered yet.
-            if session == sessions::CURRENT.load(state)? {
+            // The first rules charge a slot that lies ahead to the present session.
+            if !is_by_seat && session == sessions::CURRENT.load(state)? {
                 seats.extend(QUEUED.load(state)?);
             }
             let is_offender = |seat: &Seat| seat.keys.babe == proof.offender;
             // Under Aura, the block that begins a session is by an author of the one before.
-            if !seats.iter().any(is_offender)
-                && AUTHORING.load(state)? == Authoring::Aura
-                && Rules::load(state)?.charges_leaving_authors()
-            {
+            if !seats.iter().any(is_offender) && AUTHORING.load(state)? == Authoring::Aura && is_by_seat {
                 (session, seats) = roster(state, session.0.checked_sub(1).map(SessionIndex))?;
             }
             let seat = seats.into_iter().find(is_offender);

@@ -65,8 +65,9 @@ impl Rules {
         !self.is_first()
     }
 
-    /// Under Aura, an author that a session does not seat answers for its slots as a validator of the session before.
-    pub(crate) fn charges_leaving_authors(self) -> bool {
+    /// Two blocks are charged to the session that seated their author for them: none that has not begun, and under Aura
+    /// the one before, if they begin a session.
+    pub(crate) fn charges_authors_by_their_seat(self) -> bool {
         !self.is_first()
     }
 

@@ -142,6 +142,21 @@ fn the_first_rules_do_not_charge_an_aura_author_for_the_block_that_ends_its_seat
 }
 
 #[test]
+fn only_the_first_rules_let_an_author_pay_ahead_for_a_later_session() {
+    for rules in [Rules::FIRST, Rules::NEWEST] {
+        let mut chain = Chain::with(4, 0, |it| it.rules = rules);
+        chain.next_session();
+        let offence = two_blocks(3, FIRST_SLOT + 41);
+        if rules != Rules::FIRST {
+            assert_refused(&mut chain, &offence, "has not begun");
+            chain.next_session();
+        }
+        punish(&mut chain, &offence);
+        assert_eq!(chain.summary().slashed[0].session.0, if rules == Rules::FIRST { 1 } else { 2 });
+    }
+}
+
+#[test]
 fn a_report_expires_with_the_dispute_period() {
     let mut chain = Chain::with(4, 1, |genesis| genesis.configuration.dispute_period_sessions = 1);
     chain.next_session();
@@ -151,8 +166,8 @@ fn a_report_expires_with_the_dispute_period() {
 }
 
 #[test]
-fn two_blocks_in_an_epoch_not_yet_entered_are_punished_once() {
-    let mut chain = Chain::new(4, 1);
+fn the_first_rules_punish_two_blocks_in_an_epoch_not_yet_entered_once() {
+    let mut chain = Chain::with(4, 1, |it| it.rules = Rules::FIRST);
     let offence = two_blocks(2, FIRST_SLOT + 20);
     punish(&mut chain, &offence);
     chain.next_session();

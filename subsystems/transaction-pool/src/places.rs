@@ -65,11 +65,7 @@ pub(crate) fn loser(
     let loser = if rivals().count() > PLACES_PER_PERIOD {
         // A period overlaps two sessions at most, so its earliest and its latest proof stand for all others.
         let due = || rivals().filter(|it| it.recency != Recency::FarSlot);
-        let latest = due().max_by_key(by_recency);
-        // But one slot of a session can have been paid for ahead, with the session before.
-        let next_latest =
-            due().filter(|it| Some(it.recency) < latest.map(|it| it.recency)).max_by_key(by_recency);
-        let ends = [due().min_by_key(|it| (it.recency, it.id == new.id)), next_latest, latest];
+        let ends = [due().min_by_key(|it| (it.recency, it.id == new.id)), due().max_by_key(by_recency)];
         // A Wasm runtime makes its report at a block of the offence's session, which only a stored one names for sure.
         rivals()
             .filter(|it| !ends.iter().flatten().any(|end| end.id == it.id))
@@ -113,19 +109,6 @@ mod tests {
         let decoys = || (150..300).chain(0..50).map(|slot| (1, slot));
         let kept = kept(decoys().chain([(1, 120)]).chain(decoys()));
         assert!(kept.contains(&(1, 120)) && kept.len() == 3 * PLACES_PER_PERIOD);
-    }
-
-    #[test]
-    fn stored_blocks_and_a_slot_that_was_paid_for_ahead_leave_a_place_for_its_session() {
-        let proof = |slot| Applicant {
-            id: Hash::of_encoded(&slot),
-            offender: Vec::new(),
-            period: 0,
-            recency: Recency::Slot(Slot(slot)),
-        };
-        // The session begins at slot 50.
-        let (held, real) = ([10, 20, 30, 60].map(proof), proof(55));
-        assert_eq!(loser(&held, &real, |id| id != real.id), Some(held[1].id));
     }
 
     #[test]

@@ -282,9 +282,9 @@ fn an_author_that_was_slashed_in_one_session_is_slashed_for_the_first_slot_of_th
     });
 }
 
-/// A proof for a slot that lies ahead is paid for with the present session, and further ones for that slot cost nothing.
+/// Were a slot that lies ahead paid for with the present session, further proofs for it would cost nothing.
 #[test]
-fn proofs_for_a_slot_that_was_paid_for_ahead_shield_no_offence_in_its_session() {
+fn proofs_for_a_slot_that_lies_ahead_shield_no_offence_in_its_session() {
     let trailing = simulation(4, |it| (it.epoch_slots, it.finality_delay_blocks) = (Some(EPOCH_SLOTS), 6));
     play(&trailing, async |network| {
         network.mark_faulty(FAULTY);
@@ -293,7 +293,7 @@ fn proofs_for_a_slot_that_was_paid_for_ahead_shield_no_offence_in_its_session() 
         let (old, real, ahead) = (start - 1, start, start + 1);
         assert_eq!(old / EPOCH_SLOTS, ahead / EPOCH_SLOTS, "the three compete for places");
         within!(network, EPOCH_SLOTS, current_slot(network).0 + 5 == start);
-        confess(network, &in_slot(Slot(ahead)), 1);
+        [Slot(ahead), current_slot(network)].into_iter().for_each(|slot| confess(network, &in_slot(slot), 1));
         within!(network, 4, slashes(network) == 1);
         within!(network, 8, current_slot(network).0 == ahead);
         for (slot, variant) in [(old, 1), (ahead, 2), (ahead, 3), (ahead, 4), (real, 1)] {
