@@ -135,6 +135,8 @@ impl TransactionPool {
             self.spreader.repeat(&self.pool);
             self.spread(ctx);
         }
+        let flushed = self.flush_reports();
+        self.or_fatal(flushed);
         self.pursue_reports(ctx);
         self.tick.ring_within(self.slot_duration, ctx);
     }

@@ -37,20 +37,23 @@ struct Report {
 }
 
 #[derive(Default)]
-pub(crate) struct Reports(BTreeMap<Hash, Report>);
+pub(crate) struct Reports {
+    held: BTreeMap<Hash, Report>,
+    written_in_slot: u64,
+}
 
 impl Reports {
     pub(crate) fn len(&self) -> usize {
-        self.0.len()
+        self.held.len()
     }
 
     pub(crate) fn is_carried_by(&self, transaction: &Hash) -> bool {
-        self.0.values().any(|report| report.carrier == Some(*transaction))
+        self.held.values().any(|report| report.carrier == Some(*transaction))
     }
 
     fn insert(&mut self, id: Hash, offence: Offence, at: Hash) {
         let due = Some(Duration::ZERO);
-        self.0.insert(
+        self.held.insert(
             id,
             Report { offence, at, carrier: None, refused_since: None, declines: 0, attempts: 0, due },
         );
@@ -67,44 +70,50 @@ impl TransactionPool {
 
     pub(crate) fn on_offence(&mut self, offence: Offence, at: Hash) -> Result<(), DiskError> {
         let id = Hash::of_encoded(&offence);
-        if self.reports.0.contains_key(&id) {
+        if self.reports.held.contains_key(&id) {
             return Ok(());
         }
-        let displaced = self.without_a_place(id, &offence);
-        match displaced {
+        match self.without_a_place(id, &offence) {
             Some(loser) if loser == id => return Ok(()),
             Some(loser) => self.drop_report(loser),
             None => {}
         }
         OFFENCES.write(&*self.edges.disk.db, &id, &(offence.clone(), at))?;
-        // In a stall nothing else flushes, so a power cut could take the proof and every block with its report.
-        // Proofs about no real block can replace each other without end, and are not worth a flush each.
-        if displaced.is_none() || !self.lacks_its_blocks(&offence) {
-            self.edges.disk.db.flush()?;
-        }
         self.reports.insert(id, offence, at);
-        Ok(())
+        // In a stall nothing else flushes, so a power cut could take the proof and every block with its report.
+        // But proofs can come without end, so all but the first in a slot wait for its end.
+        self.reports.written_in_slot += 1;
+        if self.reports.written_in_slot == 1 { self.edges.disk.db.flush() } else { Ok(()) }
+    }
+
+    /// Once a slot.
+    pub(crate) fn flush_reports(&mut self) -> Result<(), DiskError> {
+        if std::mem::take(&mut self.reports.written_in_slot) > 1 {
+            self.edges.disk.db.flush()
+        } else {
+            Ok(())
+        }
     }
 
     fn without_a_place(&self, new: Hash, offence: &Offence) -> Option<Hash> {
         let now = Slot::at(self.edges.clock.now(), self.slot_duration);
         let applicant = |id, offence| Applicant::new(id, offence, now, self.epoch_slots);
         let held: Vec<_> =
-            self.reports.0.iter().map(|(id, report)| applicant(*id, &report.offence)).collect();
-        let offence_of = |id| self.reports.0.get(&id).map_or(offence, |report| &report.offence);
-        places::loser(&held, &applicant(new, offence), |id| !self.lacks_its_blocks(offence_of(id)))
+            self.reports.held.iter().map(|(id, report)| applicant(*id, &report.offence)).collect();
+        let offence_of = |id| self.reports.held.get(&id).map_or(offence, |report| &report.offence);
+        places::loser(&held, &applicant(new, offence), |id| self.has_stored_block(offence_of(id)))
     }
 
-    fn lacks_its_blocks(&self, offence: &Offence) -> bool {
+    fn has_stored_block(&self, offence: &Offence) -> bool {
         let is_stored = |header: &Header| matches!(self.blocks.header(&header.hash()), Ok(Some(_)));
-        matches!(offence, Offence::Babe(proof) if !is_stored(&proof.first) && !is_stored(&proof.second))
+        matches!(offence, Offence::Babe(proof) if is_stored(&proof.first) || is_stored(&proof.second))
     }
 
     /// Makes a new report for each offence that has none in the pool and whose pause is over.
     pub(crate) fn pursue_reports(&mut self, ctx: &mut Context<Self>) {
         let (now, patience) = (self.edges.clock.uptime(), self.patience());
         let Some(best) = self.best else { return };
-        for (&id, report) in &mut self.reports.0 {
+        for (&id, report) in &mut self.reports.held {
             let is_in_pool = report.carrier.is_some_and(|hash| self.pool.get(&hash).is_some());
             if is_in_pool || report.due.take_if(|due| *due <= now).is_none() {
                 continue;
@@ -127,7 +136,7 @@ impl TransactionPool {
         ctx.detach(
             self.validate(best, TransactionSource::Local, transaction.clone()),
             move |actor, validity, ctx| {
-                let Some(report) = actor.reports.0.get_mut(&id) else { return };
+                let Some(report) = actor.reports.held.get_mut(&id) else { return };
                 let finalized = actor.upkeep.finalized;
                 match validity {
                     Ok(validity) => {
@@ -158,7 +167,7 @@ impl TransactionPool {
     /// Whether an offence's slot is after that of `block`, which may not have begun its session and so cannot judge it.
     /// Nobody is known to have a seat beyond the next epoch.
     fn lies_ahead(&self, id: Hash, block: BlockId) -> bool {
-        let Some(Report { offence: Offence::Babe(proof), .. }) = self.reports.0.get(&id) else {
+        let Some(Report { offence: Offence::Babe(proof), .. }) = self.reports.held.get(&id) else {
             return false;
         };
         let now = Slot::at(self.edges.clock.now(), self.slot_duration);
@@ -168,19 +177,19 @@ impl TransactionPool {
     }
 
     fn report_declined(&mut self, id: Hash) {
-        let Some(report) = self.reports.0.get_mut(&id) else { return };
+        let Some(report) = self.reports.held.get_mut(&id) else { return };
         report.declines += 1;
         if report.declines < MAX_DECLINES { self.retry_report(id) } else { self.drop_report(id) }
     }
 
     fn retry_report(&mut self, id: Hash) {
-        let Some(report) = self.reports.0.get_mut(&id) else { return };
+        let Some(report) = self.reports.held.get_mut(&id) else { return };
         report.due = Some(self.edges.clock.uptime() + self.slot_duration * (1 << report.attempts));
         report.attempts = MAX_DOUBLINGS.min(report.attempts + 1);
     }
 
     fn drop_report(&mut self, id: Hash) {
-        self.reports.0.remove(&id);
+        self.reports.held.remove(&id);
         let mut batch = Batch::default();
         OFFENCES.remove(&mut batch, &id);
         self.or_fatal(self.edges.disk.db.write(batch));

@@ -7,12 +7,18 @@ use crate::{
 use baton_messages::{wire::Notice, *};
 use baton_orchestrator::{Edges, Harness};
 use baton_primitives::{
-    Block, BlockId, Extrinsic, Hash, Header, Slot, babe,
+    Block, BlockId, Bytes, Extrinsic, Hash, Header, Slot, babe,
     grandpa::VoterSet,
     runtime::{Offence, RuntimeError, ValidTransaction},
 };
-use baton_store::{Batch, Blocks, Disk};
-use std::{sync::Arc, time::Duration};
+use baton_store::{Batch, Blocks, Database, Disk, DiskError, MemoryDatabase, MemoryFiles};
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
+    time::Duration,
+};
 
 const SLOT: Duration = Duration::from_millis(1200);
 const PRIVATE_ACCOUNT: u8 = 8;
@@ -357,5 +363,49 @@ fn old_proofs_against_many_former_keys_do_not_crowd_out_a_later_one() {
         }
         let kept = crate::reports::OFFENCES.all(&*disk.db).unwrap();
         assert!(kept.len() == 1024 && kept.iter().any(|(_, (it, _))| *it == offence(5000, 100)));
+    });
+}
+
+#[derive(Default)]
+struct CountsFlushes(MemoryDatabase, AtomicUsize);
+
+impl Database for CountsFlushes {
+    fn get(&self, key: &[u8]) -> Result<Option<Bytes>, DiskError> {
+        self.0.get(key)
+    }
+
+    fn scan(&self, prefix: &[u8]) -> Result<Vec<(Bytes, Bytes)>, DiskError> {
+        self.0.scan(prefix)
+    }
+
+    fn write(&self, batch: Batch) -> Result<(), DiskError> {
+        self.0.write(batch)
+    }
+
+    fn flush(&self) -> Result<(), DiskError> {
+        self.1.fetch_add(1, Relaxed);
+        Ok(())
+    }
+}
+
+#[test]
+fn the_first_proof_in_a_slot_is_flushed_at_once_and_the_rest_together() {
+    let db = Arc::new(CountsFlushes::default());
+    Harness::run(async {
+        let node = Node::start(&Disk::new(db.clone(), Arc::new(MemoryFiles::default()))).await;
+        for slot in 0..100 {
+            let (offender, first, second) = Default::default();
+            let offence = Offence::Babe(Box::new(babe::EquivocationProof {
+                offender,
+                slot: Slot(slot),
+                first,
+                second,
+            }));
+            node.harness.send(PoolMessage::ReportOffence { offence, at: node.genesis.hash });
+        }
+        for (pause, flushes) in [(SLOT / 1000, 1), (3 * SLOT, 2)] {
+            node.harness.advance(pause).await;
+            assert_eq!(db.1.load(Relaxed), flushes);
+        }
     });
 }
