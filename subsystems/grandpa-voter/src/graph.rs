@@ -35,6 +35,9 @@ struct Entry {
 pub(crate) struct Graph {
     entries: Vec<Entry>,
     index: BTreeMap<BlockId, Vertex>,
+    /// Stored blocks that do not lead to the base. A peer can name a base that none leads to, and each vote would then
+    /// read the whole way down again.
+    dead_ends: BTreeMap<BlockId, Unlinked>,
 }
 
 impl Graph {
@@ -42,7 +45,7 @@ impl Graph {
 
     pub(crate) fn new(base: BlockId) -> Self {
         let entries = vec![Entry { block: base, parent: None, children: Vec::new(), weights: [0; 2] }];
-        Self { entries, index: BTreeMap::from([(base, Self::BASE)]) }
+        Self { entries, index: BTreeMap::from([(base, Self::BASE)]), dead_ends: BTreeMap::new() }
     }
 
     pub(crate) fn block(&self, vertex: Vertex) -> BlockId {
@@ -76,19 +79,53 @@ impl Graph {
         }
     }
 
+    /// Gives for each vertex the weight of the voters that name it or a descendant. A voter counts once, however many
+    /// of its blocks do.
+    pub(crate) fn weigh<Blocks: Iterator<Item = BlockId>>(
+        &self,
+        voters: impl Iterator<Item = (Blocks, u64)>,
+    ) -> impl Fn(Vertex) -> u64 {
+        let (mut sums, mut last_counted) = (vec![0; self.entries.len()], vec![None; self.entries.len()]);
+        for (voter, (blocks, weight)) in voters.enumerate() {
+            for top in blocks.filter_map(|block| self.vertex(block)) {
+                let uncounted = |vertex: &Vertex| last_counted[vertex.0].replace(voter) != Some(voter);
+                self.ancestry(top).take_while(uncounted).for_each(|vertex| sums[vertex.0] += weight);
+            }
+        }
+        move |vertex| sums[vertex.0]
+    }
+
+    /// The parent of a block that is not in the graph, unless the way to the base ends here.
+    fn step_down(&self, block: BlockId, chain: &impl Ancestry) -> Result<BlockId, Unlinked> {
+        let base = self.block(Self::BASE).number;
+        if block.number <= base || block.number - base > MAX_DEPTH {
+            return Err(Unlinked::NotAboveBase);
+        }
+        if let Some(reason) = self.dead_ends.get(&block) {
+            return Err(*reason);
+        }
+        Ok(BlockId { hash: chain.parent(block).ok_or(Unlinked::Unknown)?, number: block.number - 1 })
+    }
+
+    /// Call this when blocks have arrived.
+    pub(crate) fn forget_gaps(&mut self) {
+        self.dead_ends.retain(|_, reason| *reason != Unlinked::Unknown);
+    }
+
     /// Adds a block, and those that link it to the base.
     pub(crate) fn link(&mut self, mut block: BlockId, chain: &impl Ancestry) -> Result<Vertex, Unlinked> {
-        let base = self.block(Self::BASE).number;
         let mut path = Vec::new();
         let mut parent = loop {
             if let Some(known) = self.vertex(block) {
                 break known;
             }
-            if block.number <= base || block.number - base > MAX_DEPTH {
-                return Err(Unlinked::NotAboveBase);
+            match self.step_down(block, chain) {
+                Ok(parent) => path.push(std::mem::replace(&mut block, parent)),
+                Err(reason) => {
+                    self.dead_ends.extend(path.into_iter().map(|block| (block, reason)));
+                    return Err(reason);
+                }
             }
-            path.push(block);
-            block = BlockId { hash: chain.parent(block).ok_or(Unlinked::Unknown)?, number: block.number - 1 };
         };
         for block in path.into_iter().rev() {
             let vertex = Vertex(self.entries.len());

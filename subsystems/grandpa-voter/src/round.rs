@@ -151,6 +151,7 @@ impl Round {
 
     /// Counts the votes whose blocks have arrived.
     pub(crate) fn link_waiting(&mut self, chain: &impl Ancestry) {
+        self.graph.forget_gaps();
         for (phase, voter) in std::mem::take(&mut self.unlinked) {
             self.count(phase, voter, chain);
         }
@@ -291,18 +292,13 @@ impl Round {
         let path = |vote: &SignedVote| {
             self.graph.vertex(vote.target).into_iter().flat_map(|it| self.graph.ancestry(it))
         };
-        let mut doubled = BTreeMap::<BlockId, u64>::new();
-        if self.phases[PRECOMMITS].equivocated_weight > 0 {
-            for (ballot, (_, weight)) in ballots.iter().zip(voters) {
-                let votes = ballot.iter().filter(|it| it.second.is_some()).flat_map(|it| it.votes());
-                let supported: BTreeSet<_> =
-                    votes.flat_map(path).map(|vertex| self.graph.block(vertex)).collect();
-                supported.into_iter().for_each(|block| *doubled.entry(block).or_default() += weight);
-            }
-        }
+        let equivocators = ballots.iter().zip(voters).filter_map(|(ballot, (_, weight))| {
+            let ballot = ballot.as_ref().filter(|it| it.second.is_some())?;
+            Some((ballot.votes().map(|vote| vote.target), *weight))
+        });
+        let doubled = self.graph.weigh(equivocators);
         let is_proved = |vertex: &Vertex| {
-            let doubled = doubled.get(&self.graph.block(*vertex)).unwrap_or(&0);
-            self.graph.weight(*vertex, PRECOMMITS) + doubled >= self.voters.threshold()
+            self.graph.weight(*vertex, PRECOMMITS) + doubled(*vertex) >= self.voters.threshold()
         };
         let target =
             Some(self.graph.block(self.highest_where(is_proved)?)).filter(|it| it.number > height)?;

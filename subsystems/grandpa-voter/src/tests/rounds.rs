@@ -4,6 +4,7 @@ use VoteKind::{Precommit, Prevote, PrimaryProposal};
 use baton_messages::wire::{CompletedRound, VoterStatus};
 use baton_primitives::{DigestItem, Header};
 use baton_store::{Batch, Blocks, Disk};
+use std::cell::Cell;
 
 const INVENTED: BlockId = BlockId { hash: Hash([9; 32]), number: 12 };
 
@@ -210,4 +211,60 @@ fn a_justification_below_the_base_does_not_keep_a_voter_from_precommitting() {
     voter.set_done(Prevote, Duration::ZERO);
     hear(&mut voter, &tree, 2, Prevote, &[(0, base), (1, base), (2, base)]);
     assert_eq!(voter.precommit_due(GOSSIP_DELAY * 2).map(|(ghost, _)| ghost), Some(base));
+}
+
+/// Notes how many headers are read.
+struct Counted<'a>(&'a Tree, Cell<u32>);
+
+impl Ancestry for Counted<'_> {
+    fn parent(&self, block: BlockId) -> Option<Hash> {
+        self.1.set(self.1.get() + 1);
+        self.0.parent(block)
+    }
+}
+
+/// Any stranger is asked once it claims a later round, and its answer needs no vote. The voter does nothing else
+/// while it reads.
+#[test]
+fn an_invented_base_does_not_cost_a_walk_down_the_chain_for_each_vote() {
+    const DEPTH: u32 = 4000;
+    let mut tree = Tree::default();
+    let finalized = (0..DEPTH).fold(BASE, |parent, _| tree.grow(parent, 0));
+    // The second lies below our oldest header, as after warp sync.
+    for number in [BASE.number, BASE.number - 5] {
+        let mut voter = voter_among(255);
+        let votes: Vec<_> = (0..255).map(|from| (from, tree.grow(finalized, u32::from(from % 2)))).collect();
+        hear(&mut voter, &tree, 1, Prevote, &votes);
+        let base = BlockId { number, ..INVENTED };
+        let empty =
+            CompletedRound { round: voter.number, base, prevotes: Vec::new(), precommits: Vec::new() };
+        let counted = Counted(&tree, Cell::new(0));
+        assert!(!voter.catch_up(&empty, finalized, &counted, Duration::ZERO, &mut Intake::default()));
+        assert!(counted.1.get() < 2 * DEPTH, "{} headers were read", counted.1.get());
+    }
+}
+
+#[test]
+fn votes_above_a_gap_count_once_it_is_filled() {
+    let (mut tree, mut voter) = (Tree::default(), voter_among(4));
+    let low = tree.grow(BASE, 0);
+    let middle = tree.grow(low, 0);
+    let high = tree.grow(middle, 0);
+    let mut gapped = tree.clone();
+    gapped.0.remove(&low);
+    let intake = hear(&mut voter, &gapped, 1, Prevote, &[(0, middle), (1, high), (2, high)]);
+    assert_eq!(intake.unlinked.len(), 3);
+    voter.link_waiting(&tree);
+    assert_eq!(voter.current.state().ghost, Some(middle));
+}
+
+#[test]
+fn an_equivocator_counts_once_towards_a_commit() {
+    let (mut tree, mut voter) = (Tree::default(), voter_among(4));
+    let low = tree.grow(BASE, 0);
+    let [high, rival] = [0, 1].map(|fork| tree.grow(low, fork));
+    hear(&mut voter, &tree, 1, Precommit, &[(0, high), (1, BASE), (3, high), (3, rival)]);
+    assert_eq!(voter.current.commit(BASE.number - 1).unwrap().target, BASE);
+    hear(&mut voter, &tree, 1, Precommit, &[(2, low)]);
+    assert_eq!(voter.next_commit(BASE).unwrap().1.target, low);
 }
