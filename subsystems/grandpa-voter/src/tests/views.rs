@@ -15,6 +15,8 @@ struct Node {
     voter: Voter,
     tree: Tree,
     finalized: BlockId,
+    /// The round of the justification that it has for `finalized`.
+    justified_in: Option<RoundNumber>,
     /// What it passes on.
     published: Vec<GrandpaVote>,
 }
@@ -33,8 +35,18 @@ impl Node {
         }
     }
 
+    fn finalize(&mut self, round: RoundNumber, block: BlockId) {
+        if block.number > self.finalized.number {
+            assert!(self.tree.contains(block, self.finalized));
+            (self.finalized, self.justified_in) = (block, Some(round));
+        }
+    }
+
     /// The steps of the actor. `best_above` is its fork choice.
     fn step(&mut self, now: Duration, best_above: impl FnOnce(BlockId) -> BlockId) {
+        if let Some(round) = self.justified_in.filter(|_| self.voter.is_stuck(now)) {
+            self.voter.follow_justification(round, self.finalized, now);
+        }
         let floor = self.voter.prevote_base(self.finalized);
         let target = if self.voter.has_ended() { floor } else { best_above(floor) };
         if self.voter.has_ended() || self.voter.prevote_due(target, self.finalized, now) == Due::Now {
@@ -43,9 +55,8 @@ impl Node {
         if let Some((ghost, Due::Now)) = self.voter.precommit_due(now) {
             self.cast(Precommit, ghost, now);
         }
-        if let Some((_, commit)) = self.voter.next_commit(self.finalized) {
-            assert!(self.tree.contains(commit.target, self.finalized));
-            self.finalized = commit.target;
+        if let Some((round, commit)) = self.voter.next_commit(self.finalized) {
+            self.finalize(round, commit.target);
         }
         if self.voter.is_over() {
             self.voter.enter_after(self.voter.number, None, now);
@@ -100,6 +111,7 @@ impl World {
                 let parent = self.some_block_above(self.honest[one].finalized);
                 self.publish_block(parent);
             }
+            1 if self.rng.gen_bool(0.3) => self.forge_justification(one, other),
             1 => self.lie(),
             2 if self.rng.gen_bool(0.5) => self.forge_catch_up(one, other),
             2 => self.catch_up(one, other),
@@ -136,6 +148,23 @@ impl World {
         node.published.extend(intake.kept);
     }
 
+    /// Shows a node a justification from the honest precommits of another's round, and faulty ones that nobody else sees.
+    fn forge_justification(&mut self, one: usize, other: usize) {
+        let (Voter { number, voters, .. }, honest) = (&self.honest[other].voter, self.honest.len());
+        let cast = self.honest.iter().filter_map(|node| {
+            let is_own = |it: &&GrandpaVote| {
+                (it.round, it.kind, it.vote.voter) == (*number, Precommit, key(node.index))
+            };
+            Some(node.published.iter().find(is_own)?.vote.target)
+        });
+        let (cast, needed) =
+            (Vec::from_iter(cast), voters.threshold() as usize + honest - usize::from(self.voters));
+        let is_proved =
+            |block: &&BlockId| cast.iter().filter(|it| self.public.contains(**it, **block)).count() >= needed;
+        let (round, proved) = (*number, self.public.0.keys().filter(is_proved).choose(&mut self.rng));
+        proved.into_iter().for_each(|block| self.honest[one].finalize(round, *block));
+    }
+
     /// A node serves the blocks that finality has not made it discard.
     fn fetch(&mut self, one: usize, other: usize) {
         let Node { tree, finalized, .. } = &self.honest[other];
@@ -159,6 +188,9 @@ impl World {
         for one in 0..self.honest.len() {
             for other in 0..self.honest.len() {
                 self.fetch(one, other);
+                if let Node { justified_in: Some(round), finalized, .. } = self.honest[other] {
+                    self.honest[one].finalize(round, finalized);
+                }
                 let oldest = self.honest[other].voter.number.0 - 1;
                 self.honest[other].published.retain(|vote| vote.round.0 >= oldest);
                 self.honest[other].published.clone().into_iter().for_each(|vote| self.honest[one].hear(vote));
@@ -189,6 +221,7 @@ fn whatever_f_voters_have_said_to_whom_rounds_go_on_and_finality_never_forks() {
             voter: voter_among(voters),
             tree: Tree::default(),
             finalized: BASE,
+            justified_in: None,
             published: Vec::new(),
         };
         let (rng, honest) = (ChaCha8Rng::seed_from_u64(seed), (0..honest).map(node).collect());
