@@ -3,6 +3,7 @@
 use crate::{
     GrandpaVoter,
     intake::{Intake, votes_of},
+    voter::Voter,
 };
 use actix::Context;
 use baton_messages::{
@@ -36,19 +37,23 @@ impl GrandpaVoter {
         let ahead = claims.iter().filter(|(_, claim)| voter.is_behind(**claim, now));
         let ahead: BTreeSet<_> = ahead.map(|(peer, _)| *peer).collect();
         let witnesses = if voter.is_stuck(now) { self.missing_witnesses() } else { 0 };
+        let is_held = voter.is_stuck(now) && voter.is_held_by_lock();
         let unlinked: Vec<_> = voter.rounds().flat_map(|(_, round)| round.unlinked()).collect();
         if witnesses == 0 {
             self.metrics.missing_witnesses.set(0);
         }
         self.sources.retain(|block, _| unlinked.iter().any(|vote| vote.target == *block));
         self.fetch(unlinked, None);
-        if !ahead.is_empty() || witnesses > 0 {
+        if !ahead.is_empty() || witnesses > 0 || is_held {
             let peers = self.buses.network.ask(self.slot_duration, NetworkMessage::Peers);
             ctx.detach(peers, move |actor, peers, ctx| {
                 let peers = peers.unwrap_or_default();
                 actor.ask_some_of(&ahead, &peers, ctx);
                 if witnesses > 0 {
                     actor.find_witnesses(&claims, &peers, ctx);
+                }
+                if is_held {
+                    actor.ask_for_justification(&peers, ctx);
                 }
             });
         }
@@ -70,6 +75,32 @@ impl GrandpaVoter {
             self.act_on(intake, None);
         }
         Ok(())
+    }
+
+    /// An honest voter may have joined our round by a justification, and prevote beside our lock. If that is for a block
+    /// that an earlier round has finalized for us, sync never fetches it.
+    fn ask_for_justification(&mut self, peers: &[PeerInfo], ctx: &mut Context<Self>) {
+        let authority = peers.iter().filter(|it| it.authority.is_some()).choose(&mut self.rng);
+        let (Some(voter), Some(authority)) = (&self.voter, authority) else { return };
+        let (set, round, voters, finalized) = (voter.set, voter.number, voter.voters.clone(), self.finalized);
+        let (compute, signers) = (self.edges.compute.clone(), voters.clone());
+        let patience = self.slot_duration * REQUEST_PATIENCE_SLOTS;
+        let response =
+            self.buses.network.request(Recipient::Peer(authority.peer), GetJustification { set }, patience);
+        let proved = async move {
+            let justification = response.await.ok()?.1.filter(|it| {
+                (it.round, it.target) == (round, finalized)
+                    && it.precommits.len() <= 2 * voters.voters().len()
+            })?;
+            compute.run(Work::Signatures, move || justification.proven_final(set, &voters)).await.ok()?.ok()
+        };
+        ctx.detach(proved, move |actor, proved, ctx| {
+            let is_current = |it: &&mut Voter| (it.set, it.number, &it.voters) == (set, round, &signers);
+            if let Some((voter, _)) = actor.voter.as_mut().filter(is_current).zip(proved) {
+                voter.follow_justification(round, finalized, actor.edges.clock.uptime());
+                actor.progress(ctx);
+            }
+        });
     }
 
     /// Asks for the blocks of these votes, which came from `peer` just now or from someone earlier. The choice is

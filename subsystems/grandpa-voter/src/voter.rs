@@ -177,6 +177,12 @@ impl Voter {
         Some((ghost, if settled { Due::Now } else { Due::at(prevoted + self.gossip_delay * 2, now) }))
     }
 
+    /// Whether only our lock keeps us from precommitting.
+    pub(crate) fn is_held_by_lock(&self) -> bool {
+        !self.is_done(VoteKind::Precommit)
+            && self.current.state().ghost.is_some_and(|ghost| !self.current.descends(ghost, self.lock()))
+    }
+
     /// Whether the round is completable. Others may then need our votes at once, to get as far.
     pub(crate) fn has_ended(&self) -> bool {
         self.current.outcome().is_some_and(|outcome| outcome.is_proven)

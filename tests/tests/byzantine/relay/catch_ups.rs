@@ -1,6 +1,6 @@
 //! A faulty voter that takes one honest voter past a round in which the others still need it.
 
-use super::{import, justifications::side_block, simulation};
+use super::{ancestry, import, justifications::side_block, mute_voter, simulation};
 use crate::{
     support::{play, within},
     voting::{current_round, scripted_voter, send_votes, voter_key},
@@ -8,10 +8,14 @@ use crate::{
 use baton::{
     Changes, Verdict,
     messages::{
-        BlockOrigin, GrandpaMessage, Received,
+        BlockOrigin, ChainMessage, GrandpaMessage, Received,
         wire::{CompletedRound, GrandpaVote, VoterStatus},
     },
-    primitives::grandpa::{RoundNumber, SetId, SignedVote, Vote, VoteKind},
+    primitives::{
+        BlockId,
+        grandpa::{Justification, RoundNumber, SetId, SignedVote, Vote, VoteKind},
+    },
+    sim::Simulation,
 };
 use std::sync::{
     Arc, Mutex,
@@ -126,5 +130,60 @@ fn a_catch_up_with_a_precommit_that_only_one_node_can_place_does_not_stop_finali
         is_deaf.store(false, Relaxed);
         network.run_slots(2).await;
         network.expect_progress(100).await;
+    });
+}
+
+/// The script plays all other voters, since the case needs seven: honest ones that precommit under a lower lock, one that
+/// joins by their justification, and faulty ones whose precommits are in that alone.
+#[test]
+fn a_voter_that_its_lock_holds_asks_for_the_rounds_justification() {
+    let served = Arc::new(Mutex::new(None::<Justification>));
+    let serves = || {
+        let served = served.clone();
+        Changes::new().intercept(move |_| {
+            let served = served.clone();
+            move |message| {
+                let ChainMessage::JustificationRequest(incoming) = message else {
+                    return Verdict::Pass(message);
+                };
+                incoming.respond(&served.lock().unwrap().clone());
+                Verdict::Drop
+            }
+        })
+    };
+    let played = |it: Simulation, node| it.change(node, mute_voter().and(serves()));
+    play(&(1..4).fold(simulation(4, |_| {}), played), async |network| {
+        (1..4).for_each(|node| network.mark_faulty(node));
+        let has_prevoted = || network.metric(0, "substrate_finality_grandpa_prevotes_total", &[]) == 1.0;
+        within!(network, 20, has_prevoted() && network.best(0).number >= 6);
+        let chain = ancestry(network, 0, network.best(0));
+        let [low, high] = [2, 3].map(|number| chain[chain.len() - 1 - number].id());
+        let signed = |round, kind, targets: [BlockId; 3]| {
+            let sign =
+                |(node, target)| Vote { kind, target }.sign(RoundNumber(round), SetId(0), &voter_key(node));
+            Vec::from_iter((1..).zip(targets).map(sign))
+        };
+        let tell = async |round, kind, targets, count| {
+            let vote = |vote| GrandpaVote { set: SetId(0), round: RoundNumber(round), kind, vote };
+            let votes = signed(round, kind, targets).into_iter().take(count);
+            let votes = votes.map(|it| Received { peer: network.peer(1), message: vote(it) }).collect();
+            network.wiring(0).unwrap().sender().send(GrandpaMessage::Votes(votes));
+            network.run_slots(1).await;
+        };
+        tell(1, VoteKind::Prevote, [high; 3], 3).await;
+        tell(1, VoteKind::Precommit, [high, low, low], 2).await;
+        assert_eq!((network.finalized(0), current_round(network, 0)), (low, RoundNumber(2)));
+        tell(2, VoteKind::Prevote, [low; 3], 3).await;
+
+        let mut precommits = signed(2, VoteKind::Precommit, [low; 3]);
+        for own_precommits in [1.0, 2.0] {
+            // The second flip makes the signature whole again.
+            precommits[0].signature.0[0] ^= 1;
+            let (round, precommits) = (RoundNumber(2), precommits.clone());
+            *served.lock().unwrap() =
+                Some(Justification { round, target: low, precommits, ancestry: Vec::new() });
+            network.run_slots(6).await;
+            assert_eq!(network.metric(0, "substrate_finality_grandpa_precommits_total", &[]), own_precommits);
+        }
     });
 }
