@@ -7,6 +7,12 @@ use baton_store::{Blocks, DiskError};
 /// Beyond this distance the headers that link two justifications would not fit a notice.
 const MAX_DISTANCE_BLOCKS: u32 = 8192;
 
+/// Votes wait for the same threads, so a stranger must not have tens of thousands of signatures checked.
+fn is_proved(justification: &Justification, voters: &Voters) -> bool {
+    justification.precommits.len() <= 2 * voters.set.voters().len()
+        && justification.proven_final(voters.id, &voters.set).is_ok()
+}
+
 /// Sets a peer's justification against our own last one, if it is for a block beside our finalized chain.
 pub(crate) fn against_ours(
     theirs: Justification,
@@ -21,7 +27,7 @@ pub(crate) fn against_ours(
         return Ok(None);
     }
     // Faulty authors can pad the headers between, so only a supermajority's signatures make us read them.
-    let lowest = if theirs.proven_final(voters.id, &voters.set).is_ok() { theirs.target } else { tip };
+    let lowest = if is_proved(&theirs, voters) { theirs.target } else { tip };
     let (mut ancestry, mut hash) = (Vec::new(), tip.hash);
     for _ in lowest.number..tip.number {
         let Some(header) = blocks.header(&hash)? else { return Ok(None) };
@@ -45,9 +51,7 @@ pub(crate) fn holds(conflict: &Conflict, voters: &Voters) -> bool {
     let beside = ancestry.iter().try_fold(higher.target, descend);
     *set == voters.id
         && beside.is_some_and(|block| block.number == lower.target.number && block != lower.target)
-        && [lower, higher]
-            .into_iter()
-            .all(|justification| justification.proven_final(*set, &voters.set).is_ok())
+        && [lower, higher].into_iter().all(|justification| is_proved(justification, voters))
 }
 
 #[cfg(test)]
@@ -64,6 +68,17 @@ mod tests {
         let round = RoundNumber(1);
         let precommit = Vote { kind: VoteKind::Precommit, target }.sign(round, SetId(0), voter);
         Justification { round, target, precommits: vec![precommit], ancestry: Vec::new() }
+    }
+
+    #[test]
+    fn a_justification_with_more_precommits_than_voters_can_cast_is_not_checked() {
+        let voter = Pair::from_seed(&[1; 32]);
+        let set = VoterSet::new(&[(voter.public(), 1)]).unwrap();
+        let voters = Voters { id: SetId(0), set, base: BlockId::default() };
+        let mut justification = justify(BlockId::default(), &voter);
+        assert!(is_proved(&justification, &voters));
+        justification.precommits = justification.precommits.repeat(3);
+        assert!(!is_proved(&justification, &voters));
     }
 
     #[test]

@@ -5,7 +5,7 @@ use baton_messages::wire::{
     BLOCKS_RESPONSE_TARGET_BYTES, GetBlocks, JustifiedBlock, MAX_BLOCKS_PER_RESPONSE, MAX_LOCATOR_BLOCKS,
 };
 use baton_primitives::{
-    BlockId, Hash,
+    BlockId, BlockNumber, Hash,
     grandpa::{Justification, SetId},
 };
 use baton_store::{Blocks, DiskError};
@@ -27,11 +27,17 @@ impl Ledger {
     /// The hashes of the blocks that answer a request, oldest first.
     pub(crate) fn blocks_to_serve(&self, request: &GetBlocks) -> Result<Vec<Hash>, DiskError> {
         let Some(head) = self.blocks.header(&request.head)? else { return Ok(Vec::new()) };
-        let unfinalized: Vec<_> = self.tree.ancestry(&request.head).map(|node| node.id.hash).collect();
+        // In a long stall, a walk down the best chain for each request would keep the chain busy.
+        let (best, root) = (self.tree.best_chain(), self.tree.root().id.number);
+        let on_best = |number: BlockNumber| best.get(number.checked_sub(root)? as usize).map(|it| it.hash);
+        let down = self.tree.ancestry(&request.head).map(|node| node.id);
+        let beside: Vec<_> =
+            down.take_while(|it| on_best(it.number) != Some(it.hash)).map(|it| it.hash).collect();
+        let is_in_tree = self.tree.get(&request.head).is_some();
         let hash_at = |number| match head.number.checked_sub(number) {
-            Some(depth) => unfinalized
-                .get(depth as usize)
-                .map_or_else(|| self.blocks.final_hash(number), |it| Ok(Some(*it))),
+            Some(depth) => (beside.get(depth as usize).copied())
+                .or(on_best(number).filter(|_| is_in_tree))
+                .map_or_else(|| self.blocks.final_hash(number), |it| Ok(Some(it))),
             None => Ok(None),
         };
         let mut shared = None;

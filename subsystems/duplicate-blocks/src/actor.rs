@@ -167,6 +167,10 @@ impl DuplicateBlocks {
             return;
         };
         batch.retain(|received| self.is_news(&received.message));
+        // Anyone can prove a key of its own guilty, and add a set's worth of signatures that would tell us nothing.
+        for Received { message, .. } in batch.iter_mut().filter(|it| !self.cases.could_learn(&it.message)) {
+            message.confirming.clear();
+        }
         batch.dedup_by(|later, earlier| later.message == earlier.message);
         let verify = move |mut received: Received<DuplicateNotice>| {
             let DuplicateNotice { proof, confirming } = &mut received.message;

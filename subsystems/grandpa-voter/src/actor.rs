@@ -20,6 +20,8 @@ use parity_scale_codec::Encode;
 use rand_chacha::ChaCha20Rng;
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
+/// An honest peer asks twice a slot at most, and an answer has all votes of a round.
+const ANSWERS_PER_PEER_AND_TICK: u32 = 4;
 const MAX_UNVERIFIED_VOTES: usize = 8192;
 /// With the precommits, a justification must fit in a response of 8 MiB.
 const MAX_ANCESTRY_BYTES: usize = 4 * 1024 * 1024;
@@ -76,6 +78,8 @@ pub struct GrandpaVoter {
     pub(crate) newcomer: Newcomer,
     /// The rounds that peers have claimed since the last tick.
     pub(crate) peer_rounds: BTreeMap<PeerId, VoterStatus>,
+    /// How often each peer has asked for a catch-up since the last tick.
+    pub(crate) asked_by: BTreeMap<PeerId, u32>,
     pub(crate) rng: ChaCha20Rng,
     pub(crate) alarm: Alarm<Self>,
     pub(crate) tick: Alarm<Self>,
@@ -100,6 +104,7 @@ impl GrandpaVoter {
             stored: Stored::default(),
             newcomer: Newcomer::new(Slot::at(edges.clock.now(), slot_duration)),
             peer_rounds: BTreeMap::new(),
+            asked_by: BTreeMap::new(),
             rng: edges.rng(),
             alarm: Alarm::new(&edges.clock, Self::reconsider),
             tick: Alarm::new(&edges.clock, Self::on_tick),
@@ -269,8 +274,12 @@ impl Handler<GrandpaMessage> for GrandpaVoter {
             }
             GrandpaMessage::Outlook(reply) => reply.send(self.outlook()),
             GrandpaMessage::CatchUpRequest(incoming) => {
-                let voter = self.voter.as_ref().filter(|voter| voter.set == incoming.request.set);
-                incoming.respond(&voter.and_then(Voter::completed_round));
+                let asked = self.asked_by.entry(incoming.peer).or_default();
+                if *asked < ANSWERS_PER_PEER_AND_TICK {
+                    *asked += 1;
+                    let voter = self.voter.as_ref().filter(|voter| voter.set == incoming.request.set);
+                    incoming.respond(&voter.and_then(Voter::completed_round));
+                }
             }
             _ => {}
         }

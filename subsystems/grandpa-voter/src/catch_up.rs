@@ -26,6 +26,7 @@ impl GrandpaVoter {
     /// Once a slot: tells peers our round, and asks for what we lack.
     pub(crate) fn on_tick(&mut self, ctx: &mut Context<Self>) {
         self.tick.ring_within(self.slot_duration, ctx);
+        self.asked_by.clear();
         if let Err(error) = self.follow_last_justification() {
             self.edges.fatal.raise(error);
         }

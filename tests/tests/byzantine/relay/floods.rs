@@ -1,18 +1,21 @@
-//! Strangers that make a node too busy with its own messages to send its votes.
+//! Strangers that make a node too busy to vote.
 
-use super::{mute_voter, simulation, sync::add_guest};
+use super::{current_slot, key, mute_voter, simulation, sync::add_guest};
 use crate::{
     support::{SLOT, play, within},
-    voting::{current_round, scripted_voter},
+    voting::{current_round, scripted_voter, voter_key},
 };
 use baton::{
     Changes, Verdict,
     messages::{
-        GrandpaMessage, NetworkMessage,
-        wire::{Gossip, GossipBatch, GossipItem, GrandpaVote, Hop, protocol},
+        GrandpaMessage, NetworkMessage, Recipient,
+        wire::{
+            DuplicateNotice, GetCatchUp, Gossip, GossipBatch, GossipItem, GrandpaVote, Hop, Notice, protocol,
+        },
     },
     primitives::{
-        BlockId,
+        BlockId, Header,
+        babe::{self, PreDigest},
         crypto::ed25519::{Public, Signature},
         grandpa::{RoundNumber, SetId, SignedVote, VoteKind},
     },
@@ -84,5 +87,49 @@ fn finality_resumes_after_floods_that_each_cause_a_report() {
         assert!(network.metric(VICTIM, "baton_subsystem_dropped_messages_total", &labels) > 0.0);
         let before = network.finalized(VICTIM).number;
         within!(network, 100, (0..3).all(|node| network.finalized(node).number > before + 3));
+    });
+}
+
+#[test]
+fn a_peer_gets_four_rounds_of_votes_in_a_slot() {
+    play(&simulation(4, |_| {}), async |network| {
+        within!(network, 20, network.finalized(VICTIM).number >= 1);
+        let (asker, victim) = (add_guest(network, mute_voter()), Recipient::Peer(network.peer(VICTIM)));
+        for _ in 0..2 {
+            network.run_slots(2).await;
+            let bridge = network.wiring(asker).unwrap().sender();
+            let asked = (0..12).map(|_| bridge.request(victim, GetCatchUp { set: SetId(0) }, SLOT));
+            let mut answered = 0;
+            for answer in Vec::from_iter(asked) {
+                answered += u32::from(answer.await.is_ok());
+            }
+            assert_eq!(answered, 4);
+        }
+    });
+}
+
+/// A forged vote would get its sender reported, if it were checked.
+#[test]
+fn votes_beside_a_strangers_proof_against_itself_are_not_checked() {
+    play(&simulation(4, |_| {}), async |network| {
+        let stranger = add_guest(network, mute_voter());
+        within!(network, 20, network.finalized(VICTIM).number >= 1);
+        let slot = current_slot(network);
+        let [first, second] = [1, 2].map(|number| {
+            let claim = PreDigest::SecondaryPlain { authority_index: 0, slot };
+            let mut header = Header { number, digest: vec![claim.to_item()], ..Header::default() };
+            babe::seal(&mut header, &key(stranger));
+            header
+        });
+        let proof = babe::EquivocationProof { offender: key(stranger).public(), slot, first, second };
+        let (target, voter) = (network.best(VICTIM), voter_key(FAULTY).public());
+        let vote = SignedVote { target, signature: Signature([0; 64]), voter };
+        let confirming =
+            vec![GrandpaVote { set: SetId(0), round: RoundNumber(1), kind: VoteKind::Prevote, vote }];
+        let notice = Notice::Duplicate(Box::new(DuplicateNotice { proof, confirming })).encode();
+        assert!(network.inject(stranger, VICTIM, protocol::TRANSACTIONS, notice));
+        network.run_slots(1).await;
+        let faults = [("reason", "bad_duplicate_proof"), ("severity", "malicious")];
+        assert_eq!(network.metric(VICTIM, "baton_network_peer_faults_total", &faults), 0.0);
     });
 }
