@@ -130,7 +130,7 @@ impl GrandpaVoter {
         self.act_on(intake, None);
     }
 
-    /// Stores the round that is over, and moves to the new one's topics.
+    /// Stores the round that is over, moves to the new one's topics, and takes up what we knew of it before a restart.
     pub(crate) fn begin_round(&mut self) {
         let Some(voter) = &self.voter else { return };
         let left = std::mem::replace(&mut self.joined, voter.topics());
@@ -144,9 +144,11 @@ impl GrandpaVoter {
         self.metrics.duties.inc_by(self.our_key().is_some().into());
         self.metrics.round.set(voter.number.0 as i64 - 1);
         self.search.invalidate();
-        if let Err(error) = self.store_last_round() {
+        let mut intake = Intake::default();
+        if let Err(error) = self.resume_open_round(&mut intake).and_then(|()| self.store_last_round()) {
             self.edges.fatal.raise(error);
         }
+        self.act_on(intake, None);
     }
 
     fn on_votes(&mut self, votes: Vec<Received<GrandpaVote>>, ctx: &mut Context<Self>) {

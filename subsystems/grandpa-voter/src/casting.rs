@@ -170,7 +170,7 @@ impl GrandpaVoter {
             let held = voter.current.vote_of(kind, &pair.public()).map(|vote| vote.target);
             let target = recorded.or(held).unwrap_or(target);
             let allowed = (self.edges.record.may_sign())
-                .and_then(|()| self.make_durable(kind, target).map_err(Refusal::Disk))
+                .and_then(|()| self.make_durable(pair.public(), kind, target).map_err(Refusal::Disk))
                 .and_then(|()| self.edges.record.authorize(key, duty, &target.encode()));
             match allowed {
                 Ok(()) => self.publish(GrandpaVote {

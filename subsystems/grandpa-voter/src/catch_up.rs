@@ -69,11 +69,7 @@ impl GrandpaVoter {
         let Some(justification) = self.blocks.justification(&block.hash)? else { return Ok(()) };
         if voter.follow_justification(justification.round, block, now) {
             tracing::debug!(round = %justification.round, "Joined the round of the last justification");
-            let mut intake = Intake::default();
-            // We may have been in that round before a restart.
-            self.resume_open_round(&mut intake)?;
             self.begin_round();
-            self.act_on(intake, None);
         }
         Ok(())
     }

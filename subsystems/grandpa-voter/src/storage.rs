@@ -11,9 +11,10 @@ use crate::{
 use baton_messages::wire::CompletedRound;
 use baton_primitives::{
     BlockId,
+    crypto::ed25519::Public,
     grandpa::{SetId, VoteKind},
 };
-use baton_store::{DiskError, Table};
+use baton_store::{DiskError, Duty, Table};
 
 const LAST_ROUND: Table<(), (SetId, CompletedRound)> = Table::new("grandpa/last-round");
 /// The round of our last precommit, as it was then.
@@ -33,9 +34,10 @@ impl GrandpaVoter {
         if let Some((_, last)) = LAST_ROUND.get(db, &())?.filter(|(set, _)| *set == voter.set) {
             voter.resume(&last, &self.blocks, self.edges.clock.uptime(), intake);
         }
-        self.resume_open_round(intake)
+        Ok(())
     }
 
+    /// A restart can put us before the round of our last precommit, and there are several ways back into it.
     pub(crate) fn resume_open_round(&mut self, intake: &mut Intake) -> Result<(), DiskError> {
         if let Some((voter, (set, open))) =
             self.voter.as_mut().zip(OPEN_ROUND.get(&*self.edges.disk.db, &())?)
@@ -53,12 +55,28 @@ impl GrandpaVoter {
             .map_or(Ok(()), |last| LAST_ROUND.write(&*self.edges.disk.db, &(), &(voter.set, last)))
     }
 
+    /// Whether the stored open round explains a precommit by `key` in a later round than ours.
+    fn has_precommitted_later(&self, key: Public) -> Result<bool, DiskError> {
+        let stored = self.voter.as_ref().zip(OPEN_ROUND.get(&*self.edges.disk.db, &())?);
+        Ok(stored.is_some_and(|(voter, (set, CompletedRound { round, .. }))| {
+            let duty = Duty::Vote { set, round, kind: VoteKind::Precommit };
+            (set, round) > (voter.set, voter.number) && self.edges.record.signed(key.0, duty).is_some()
+        }))
+    }
+
     /// Flushes the block that we are about to vote for, and the votes that entitle us to.
-    pub(crate) fn make_durable(&mut self, kind: VoteKind, target: BlockId) -> Result<(), DiskError> {
+    pub(crate) fn make_durable(
+        &mut self,
+        key: Public,
+        kind: VoteKind,
+        target: BlockId,
+    ) -> Result<(), DiskError> {
         if self.voter.as_ref().is_some_and(|voter| voter.last_outcome() != self.stored.last_outcome) {
             self.store_last_round()?;
         }
-        if let Some(voter) = self.voter.as_ref().filter(|_| kind == VoteKind::Precommit) {
+        if let Some(voter) = self.voter.as_ref().filter(|_| kind == VoteKind::Precommit)
+            && !self.has_precommitted_later(key)?
+        {
             OPEN_ROUND.write(&*self.edges.disk.db, &(), &(voter.set, voter.open_round()))?;
             self.stored.flushed = None;
         }

@@ -25,9 +25,9 @@ use std::sync::{
 const LATE: usize = 2;
 const FAULTY: usize = 3;
 
-type Heard = Arc<Mutex<Vec<GrandpaVote>>>;
+pub(super) type Heard = Arc<Mutex<Vec<GrandpaVote>>>;
 
-fn listener(heard: &Heard) -> Changes {
+pub(super) fn listener(heard: &Heard) -> Changes {
     let heard = heard.clone();
     Changes::new().intercept(move |_| {
         let heard = heard.clone();
@@ -41,7 +41,7 @@ fn listener(heard: &Heard) -> Changes {
 }
 
 /// For a while it hears no votes, and of peers' rounds only the faulty voter's claim of a far one.
-fn hard_of_hearing(is_deaf: &Arc<AtomicBool>) -> Changes {
+pub(super) fn hard_of_hearing(is_deaf: &Arc<AtomicBool>) -> Changes {
     let is_deaf = is_deaf.clone();
     Changes::new().intercept(move |_| {
         let is_deaf = is_deaf.clone();

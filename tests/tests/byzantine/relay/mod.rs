@@ -13,6 +13,7 @@ mod mining;
 mod padding;
 mod repair;
 mod reports;
+mod restarts;
 mod sync;
 mod twins;
 mod warp;
