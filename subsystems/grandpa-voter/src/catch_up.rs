@@ -3,7 +3,6 @@
 use crate::{
     GrandpaVoter,
     intake::{Intake, votes_of},
-    voter::Voter,
 };
 use actix::Context;
 use baton_messages::{
@@ -38,7 +37,7 @@ impl GrandpaVoter {
         let ahead = claims.iter().filter(|(_, claim)| voter.is_behind(**claim, now));
         let ahead: BTreeSet<_> = ahead.map(|(peer, _)| *peer).collect();
         let witnesses = if voter.is_stuck(now) { self.missing_witnesses() } else { 0 };
-        let is_held = voter.is_stuck(now) && voter.is_held_by_lock();
+        let is_held = voter.is_stuck(now) && (voter.is_held_by_lock() || !ahead.is_empty());
         let unlinked: Vec<_> = voter.rounds().flat_map(|(_, round)| round.unlinked()).collect();
         if witnesses == 0 {
             self.metrics.missing_witnesses.set(0);
@@ -74,29 +73,30 @@ impl GrandpaVoter {
         Ok(())
     }
 
-    /// An honest voter may have joined our round by a justification, and prevote beside our lock. If that is for a block
-    /// that an earlier round has finalized for us, sync never fetches it.
+    /// An honest voter may have joined our round or a later one by a justification. It then prevotes beside our lock, and
+    /// can show no round before. Sync does not fetch a justification of a block that is final already.
     fn ask_for_justification(&mut self, peers: &[PeerInfo], ctx: &mut Context<Self>) {
         let authority = peers.iter().filter(|it| it.authority.is_some()).choose(&mut self.rng);
         let (Some(voter), Some(authority)) = (&self.voter, authority) else { return };
-        let (set, round, voters, finalized) = (voter.set, voter.number, voter.voters.clone(), self.finalized);
+        let (set, ours, voters, finalized) = (voter.set, voter.number, voter.voters.clone(), self.finalized);
         let (compute, signers) = (self.edges.compute.clone(), voters.clone());
         let patience = self.slot_duration * REQUEST_PATIENCE_SLOTS;
         let response =
             self.buses.network.request(Recipient::Peer(authority.peer), GetJustification { set }, patience);
         let proved = async move {
             let justification = response.await.ok()?.1.filter(|it| {
-                (it.round, it.target) == (round, finalized)
-                    && it.precommits.len() <= 2 * voters.voters().len()
+                it.round >= ours && it.target == finalized && it.precommits.len() <= 2 * voters.voters().len()
             })?;
-            compute.run(Work::Signatures, move || justification.proven_final(set, &voters)).await.ok()?.ok()
+            let verify = move || justification.proven_final(set, &voters).map(|_| justification.round);
+            compute.run(Work::Signatures, verify).await.ok()?.ok()
         };
-        ctx.detach(proved, move |actor, proved, ctx| {
-            let is_current = |it: &&mut Voter| (it.set, it.number, &it.voters) == (set, round, &signers);
-            if let Some((voter, _)) = actor.voter.as_mut().filter(is_current).zip(proved) {
-                voter.follow_justification(round, finalized, actor.edges.clock.uptime());
-                actor.progress(ctx);
+        ctx.detach(proved, move |actor, round, ctx| {
+            let in_office = actor.voter.as_mut().filter(|it| (it.set, &it.voters) == (set, &signers));
+            let Some((voter, round)) = in_office.zip(round) else { return };
+            if voter.follow_justification(round, finalized, actor.edges.clock.uptime()) {
+                actor.begin_round();
             }
+            actor.progress(ctx);
         });
     }
 

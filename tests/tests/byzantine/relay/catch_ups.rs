@@ -136,7 +136,7 @@ fn a_catch_up_with_a_precommit_that_only_one_node_can_place_does_not_stop_finali
 /// The script plays all other voters, since the case needs seven: honest ones that precommit under a lower lock, one that
 /// joins by their justification, and faulty ones whose precommits are in that alone.
 #[test]
-fn a_voter_that_its_lock_holds_asks_for_the_rounds_justification() {
+fn a_stuck_voter_asks_for_a_later_justification_of_its_finalized_block() {
     let served = Arc::new(Mutex::new(None::<Justification>));
     let serves = || {
         let served = served.clone();
@@ -185,5 +185,13 @@ fn a_voter_that_its_lock_holds_asks_for_the_rounds_justification() {
             network.run_slots(6).await;
             assert_eq!(network.metric(0, "substrate_finality_grandpa_precommits_total", &[]), own_precommits);
         }
+
+        // A peer that has joined a later round so has no round to show.
+        let (round, precommits) = (RoundNumber(5), signed(5, VoteKind::Precommit, [low; 3]));
+        *served.lock().unwrap() =
+            Some(Justification { round, target: low, precommits, ancestry: Vec::new() });
+        let claim = Received { peer: network.peer(1), message: VoterStatus { set: SetId(0), round } };
+        network.wiring(0).unwrap().sender().send(GrandpaMessage::Status(claim));
+        within!(network, 3, current_round(network, 0) == round);
     });
 }
