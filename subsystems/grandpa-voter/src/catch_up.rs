@@ -7,12 +7,12 @@ use crate::{
 use actix::Context;
 use baton_messages::{
     Audience, NetworkMessage, PeerFault, PeerId, PeerInfo, Recipient, SyncMessage,
-    wire::{CompletedRound, GetCatchUp, GetJustification, Notice, VoterStatus},
+    wire::{CompletedRound, GetCatchUp, GetJustification, GrandpaVote, Notice, VoterStatus},
 };
 use baton_orchestrator::{Detach, Work};
 use baton_primitives::{
     crypto::ed25519,
-    grandpa::{RoundNumber, SetId, SignedVote},
+    grandpa::{Justification, RoundNumber, SetId, SignedVote, VoteKind},
 };
 use baton_store::DiskError;
 use rand::seq::IteratorRandom;
@@ -29,8 +29,10 @@ impl GrandpaVoter {
         if let Err(error) = self.follow_last_justification() {
             self.edges.fatal.raise(error);
         }
-        let Some(voter) = &self.voter else { return };
+        let Some(voter) = &mut self.voter else { return };
         let (status, now) = (VoterStatus { set: voter.set, round: voter.number }, self.edges.clock.uptime());
+        voter.unlock_if_stuck(now);
+        let Some(voter) = &self.voter else { return };
         self.buses.network.send(NetworkMessage::Notify(Audience::Everyone, Notice::VoterStatus(status)));
 
         let claims = std::mem::take(&mut self.peer_rounds);
@@ -63,14 +65,26 @@ impl GrandpaVoter {
     /// Gets a stuck voter going, if the set's last justification is of its round or a later one.
     fn follow_last_justification(&mut self) -> Result<(), DiskError> {
         let now = self.edges.clock.uptime();
-        let Some(voter) = self.voter.as_mut().filter(|voter| voter.is_stuck(now)) else { return Ok(()) };
+        let Some(voter) = self.voter.as_ref().filter(|voter| voter.is_stuck(now)) else { return Ok(()) };
         let Some(block) = self.blocks.last_justified(voter.set)? else { return Ok(()) };
         let Some(justification) = self.blocks.justification(&block.hash)? else { return Ok(()) };
-        if voter.follow_justification(justification.round, block, now) {
-            tracing::debug!(round = %justification.round, "Joined the round of the last justification");
+        self.follow_justification(justification);
+        Ok(())
+    }
+
+    /// Our votes will rest on the precommits of this verified justification, so they are kept and passed on as any others.
+    fn follow_justification(&mut self, Justification { round, target, precommits, .. }: Justification) {
+        let Some(voter) = &mut self.voter else { return };
+        let has_joined = voter.follow_justification(round, target, self.edges.clock.uptime());
+        let (set, kind, mut intake) = (voter.set, VoteKind::Precommit, Intake::default());
+        for vote in precommits {
+            voter.import(GrandpaVote { set, round, kind, vote }, &self.blocks, &mut intake);
+        }
+        if has_joined {
+            tracing::debug!(%round, "Joined the round of a justification");
             self.begin_round();
         }
-        Ok(())
+        self.act_on(intake, None);
     }
 
     /// An honest voter may have joined our round or a later one by a justification. It then prevotes beside our lock, and
@@ -87,15 +101,13 @@ impl GrandpaVoter {
             let justification = response.await.ok()?.1.filter(|it| {
                 it.round >= ours && it.target == finalized && it.precommits.len() <= 2 * voters.voters().len()
             })?;
-            let verify = move || justification.proven_final(set, &voters).map(|_| justification.round);
-            compute.run(Work::Signatures, verify).await.ok()?.ok()
+            let verify = move || justification.proven_final(set, &voters).is_ok().then_some(justification);
+            compute.run(Work::Signatures, verify).await.ok()?
         };
-        ctx.detach(proved, move |actor, round, ctx| {
-            let in_office = actor.voter.as_mut().filter(|it| (it.set, &it.voters) == (set, &signers));
-            let Some((voter, round)) = in_office.zip(round) else { return };
-            if voter.follow_justification(round, finalized, actor.edges.clock.uptime()) {
-                actor.begin_round();
-            }
+        ctx.detach(proved, move |actor, proved, ctx| {
+            let in_office = actor.voter.as_ref().is_some_and(|it| (it.set, &it.voters) == (set, &signers));
+            let Some(justification) = proved.filter(|_| in_office) else { return };
+            actor.follow_justification(justification);
             actor.progress(ctx);
         });
     }

@@ -202,6 +202,12 @@ impl Round {
         phase(kind).map_or(0, |phase| self.support(Graph::BASE, phase))
     }
 
+    /// Whatever their blocks, and whether or not we have those.
+    pub(crate) fn has_supermajority_of_precommits(&self) -> bool {
+        let voters = self.ballots(VoteKind::Precommit).map(|ballot| &ballot.first.voter);
+        self.voters.weight_of(voters) >= self.voters.threshold()
+    }
+
     fn support(&self, vertex: Vertex, phase: usize) -> u64 {
         self.graph.weight(vertex, phase) + self.phases[phase].equivocated_weight
     }

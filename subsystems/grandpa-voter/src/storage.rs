@@ -17,7 +17,7 @@ use baton_primitives::{
 use baton_store::{DiskError, Duty, Table};
 
 const LAST_ROUND: Table<(), (SetId, CompletedRound)> = Table::new("grandpa/last-round");
-/// The round of our last precommit, as it was then.
+/// The round of our last precommit, or of a later vote without a lock, as it was then.
 const OPEN_ROUND: Table<(), (SetId, CompletedRound)> = Table::new("grandpa/open-round");
 
 /// What the disk has of the current round's grounds.
@@ -55,12 +55,13 @@ impl GrandpaVoter {
             .map_or(Ok(()), |last| LAST_ROUND.write(&*self.edges.disk.db, &(), &(voter.set, last)))
     }
 
-    /// Whether the stored open round explains a precommit by `key` in a later round than ours.
-    fn has_precommitted_later(&self, key: Public) -> Result<bool, DiskError> {
+    /// Whether the stored open round explains a vote by `key` in a later round than ours.
+    fn has_voted_later(&self, key: Public) -> Result<bool, DiskError> {
         let stored = self.voter.as_ref().zip(OPEN_ROUND.get(&*self.edges.disk.db, &())?);
         Ok(stored.is_some_and(|(voter, (set, CompletedRound { round, .. }))| {
-            let duty = Duty::Vote { set, round, kind: VoteKind::Precommit };
-            (set, round) > (voter.set, voter.number) && self.edges.record.signed(key.0, duty).is_some()
+            let is_signed = |kind| self.edges.record.signed(key.0, Duty::Vote { set, round, kind }).is_some();
+            (set, round) > (voter.set, voter.number)
+                && (is_signed(VoteKind::Prevote) || is_signed(VoteKind::Precommit))
         }))
     }
 
@@ -74,8 +75,8 @@ impl GrandpaVoter {
         if self.voter.as_ref().is_some_and(|voter| voter.last_outcome() != self.stored.last_outcome) {
             self.store_last_round()?;
         }
-        if let Some(voter) = self.voter.as_ref().filter(|_| kind == VoteKind::Precommit)
-            && !self.has_precommitted_later(key)?
+        if let Some(voter) = self.voter.as_ref().filter(|it| kind == VoteKind::Precommit || it.is_unlocked)
+            && !self.has_voted_later(key)?
         {
             OPEN_ROUND.write(&*self.edges.disk.db, &(), &(voter.set, voter.open_round()))?;
             self.stored.flushed = None;

@@ -44,8 +44,8 @@ pub(crate) struct Voter {
     pub(crate) previous: Option<Round>,
     /// Later rounds, as far as peers' answers have shown them.
     pub(crate) ahead: BTreeMap<RoundNumber, Round>,
-    /// A block that a justification shows the current round to have finalized.
-    justified: Option<BlockId>,
+    /// A supermajority has precommitted in the current round, so our votes in it are bound by no earlier one.
+    pub(crate) is_unlocked: bool,
     /// The time in which a message is expected to reach everyone.
     gossip_delay: Duration,
     started: Duration,
@@ -67,7 +67,7 @@ impl Voter {
             current: Round::new(set.clone(), voters.base),
             previous: None,
             ahead: BTreeMap::new(),
-            justified: None,
+            is_unlocked: false,
             voters: set,
             gossip_delay,
             started: now,
@@ -118,11 +118,16 @@ impl Voter {
         self.last_outcome().map_or(self.current.base(), |last| last.higher_estimate)
     }
 
-    /// Our precommit in this round contains this block. A voter that joined by a justification may prevote only
-    /// its block, so we must not wait for more.
+    /// Our precommit in this round contains this block.
     fn lock(&self) -> BlockId {
-        let estimate = self.last_outcome().map_or(self.current.base(), |last| last.lower_estimate);
-        self.justified.filter(|block| block.number < estimate.number).unwrap_or(estimate)
+        let last = self.last_outcome().filter(|_| !self.is_unlocked);
+        last.map_or(self.current.base(), |last| last.lower_estimate)
+    }
+
+    /// A voter that joined by a justification may vote below our lock, so we must not wait for more. The round's own
+    /// precommits show what that justification did, and need nobody to keep it.
+    pub(crate) fn unlock_if_stuck(&mut self, now: Duration) {
+        self.is_unlocked |= self.is_stuck(now) && self.current.has_supermajority_of_precommits();
     }
 
     /// The block that our prevote builds on: the primary's if it lies between the last estimate and GHOST, and no
@@ -233,17 +238,13 @@ impl Voter {
             self.enter(number, block, now);
             self.previous = None;
         }
-        if number == self.number {
-            // No GHOST could be shown to contain a block below the base.
-            let base = self.current.base();
-            self.justified = Some(if block.number < base.number { base } else { block });
-        }
+        self.is_unlocked |= number == self.number;
         is_later
     }
 
     /// Returns the round that we leave.
     fn enter(&mut self, number: RoundNumber, base: BlockId, now: Duration) -> Round {
-        (self.number, self.justified) = (number, None);
+        (self.number, self.is_unlocked) = (number, false);
         (self.started, self.proposal, self.done, self.pressed_since) = (now, None, [None; 3], None);
         std::mem::replace(&mut self.current, Round::new(self.voters.clone(), base))
     }

@@ -153,7 +153,7 @@ fn the_next_round_is_left_to_gossip_until_we_are_stuck() {
 }
 
 #[test]
-fn a_justification_of_the_current_round_lowers_the_lock_to_its_block() {
+fn a_justification_of_the_current_round_lifts_the_lock() {
     let (mut tree, mut voter) = (Tree::default(), voter_among(4));
     let low = tree.grow(BASE, 0);
     let high = tree.grow(low, 0);
@@ -167,6 +167,26 @@ fn a_justification_of_the_current_round_lowers_the_lock_to_its_block() {
         voter.precommit_due(Duration::ZERO).map(|(block, _)| block)
     });
     assert_eq!(precommits, [None, Some(low)]);
+}
+
+#[test]
+fn only_a_supermajority_of_precommits_frees_a_stuck_voter_from_its_lock() {
+    let (mut tree, mut voter) = (Tree::default(), voter_among(7));
+    let low = tree.grow(BASE, 0);
+    let high = tree.grow(low, 0);
+    hear(&mut voter, &tree, 1, Prevote, &[0, 1, 2, 3, 4].map(|from| (from, high)));
+    hear(&mut voter, &tree, 1, Precommit, &[(0, high), (1, high), (2, high), (3, high), (4, BASE)]);
+    voter.enter_after(RoundNumber(1), None, Duration::ZERO);
+    hear(&mut voter, &tree, 2, Prevote, &[0, 1, 2, 3, 4].map(|from| (from, low)));
+    voter.set_done(Prevote, Duration::ZERO);
+    let precommit_after = |voter: &mut Voter, delays| {
+        voter.unlock_if_stuck(GOSSIP_DELAY * delays);
+        voter.precommit_due(GOSSIP_DELAY * delays).map(|(block, _)| block)
+    };
+    hear(&mut voter, &tree, 2, Precommit, &[(1, low), (2, low), (3, low), (5, low), (5, high), (9, low)]);
+    assert_eq!(precommit_after(&mut voter, 10), None);
+    hear(&mut voter, &tree, 2, Precommit, &[(6, INVENTED)]);
+    assert_eq!([9, 10].map(|delays| precommit_after(&mut voter, delays)), [None, Some(low)]);
 }
 
 #[test]

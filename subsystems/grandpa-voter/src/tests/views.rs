@@ -47,6 +47,7 @@ impl Node {
         if let Some(round) = self.justified_in.filter(|_| self.voter.is_stuck(now)) {
             self.voter.follow_justification(round, self.finalized, now);
         }
+        self.voter.unlock_if_stuck(now);
         let floor = self.voter.prevote_base(self.finalized);
         let target = if self.voter.has_ended() { floor } else { best_above(floor) };
         if self.voter.has_ended() || self.voter.prevote_due(target, self.finalized, now) == Due::Now {

@@ -7,6 +7,7 @@ mod duplicates;
 mod floods;
 mod forced_changes;
 mod invalid_blocks;
+mod joining;
 mod justifications;
 mod launch;
 mod mining;
