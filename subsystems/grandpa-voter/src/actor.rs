@@ -295,7 +295,10 @@ impl Handler<Signal> for GrandpaVoter {
         match signal {
             Signal::ActiveLeaves(update) => {
                 self.follow(&update.voters);
-                self.newcomer.note_block(update.block.id, update.block.slot);
+                // The block that we warp to is final already. It stands in for the set's base, which may be far older.
+                if update.block.id.number > self.finalized.number {
+                    self.newcomer.note_block(update.block.id, update.block.slot);
+                }
                 if let Some(voter) = &mut self.voter {
                     voter.link_waiting(&self.blocks);
                 }

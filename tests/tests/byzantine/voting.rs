@@ -177,7 +177,7 @@ fn a_precommit_whose_twin_is_in_a_justification_is_reported() {
 }
 
 /// The node answers as if GRANDPA had not begun.
-fn claims_the_first_round() -> Changes {
+pub(crate) fn claims_the_first_round() -> Changes {
     let voter = Changes::new().intercept(|_| {
         |message| {
             if let GrandpaMessage::CatchUpRequest(incoming) = message {

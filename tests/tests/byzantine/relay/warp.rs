@@ -6,13 +6,17 @@ use super::{
     key, mute_voter, simulation,
     sync::claims,
 };
-use crate::support::{SLOT, play, within};
+use crate::{
+    support::{SLOT, play, within},
+    voting::claims_the_first_round,
+};
 use baton::{
     Changes, Verdict,
-    messages::{ChainMessage, wire::WarpStep},
+    messages::{ChainMessage, SyncMessage, wire::WarpStep},
     primitives::BlockNumber,
-    runtime::Call,
-    sim::{Network, Role},
+    runtime::{AccountId, Call},
+    sim::{DiskSnapshot, Network, Role},
+    subsystems::sync::{Buses, ChainSync},
 };
 use std::sync::{Arc, Mutex};
 
@@ -143,4 +147,47 @@ fn a_silent_claimant_does_not_hold_a_new_node_on_a_chain_with_no_finality() {
         assert!(is_paused(), "the claim was not even tried");
         within!(network, 10, network.best(node) == network.best(0) && !is_paused());
     });
+}
+
+fn warps() -> Changes {
+    Changes::new().replace::<SyncMessage, _>(|it| {
+        let buses = Buses {
+            network: it.sender(),
+            chain: it.sender(),
+            author: it.sender(),
+            accountability: it.sender(),
+        };
+        ChainSync::new(SLOT, buses, it.edges()).with_warp()
+    })
+}
+
+/// The block that it warps to is younger than its process and stands in for the set's base, but the set is older.
+#[test]
+fn a_validator_that_has_lost_its_disk_and_warps_casts_no_vote_in_its_sets_first_round() {
+    play(
+        &simulation(8, |it| it.epoch_slots = Some(20)).change(LIAR, claims_the_first_round()),
+        async |network| {
+            network.mark_faulty(LIAR);
+            network.run_slots(4).await;
+            let chill = Call::ForceChill { account: AccountId::development(7) };
+            submit(network, chill.sign(&key(0), 0, network.chain().genesis)).await;
+            within!(network, 80, network.metric(0, "baton_grandpa_set_id", &[]) == 1.0);
+            network.run_slots(12).await;
+            network.crash(0);
+            network.disk(0).delete_signing_record();
+            network.disk(0).restore(DiskSnapshot::default());
+            network.set_changes(0, warps());
+            (1..8).for_each(|node| network.cut(0, node));
+            network.start(0);
+            network.run_slots(8).await;
+            network.heal();
+            (1..8).filter(|node| *node != LIAR).for_each(|honest| network.cut(0, honest));
+            within!(network, 20, network.finalized(0).number > 0);
+            assert!(network.metric(0, TRIE_NODES, &[]) > 0.0);
+            network.run_slots(6).await;
+            assert_eq!(network.metric(0, "substrate_finality_grandpa_prevotes_total", &[]), 0.0);
+            network.heal();
+            within!(network, 30, network.metric(0, "substrate_finality_grandpa_prevotes_total", &[]) > 0.0);
+        },
+    );
 }
