@@ -5,7 +5,7 @@ use crate::support::{
 };
 use baton::{
     Changes, Verdict,
-    messages::{AuthorMessage, ChainMessage, GrandpaMessage, Received, wire::VoterStatus},
+    messages::{AuthorMessage, ChainMessage, GrandpaMessage, Received, SyncMessage, wire::VoterStatus},
     primitives::{
         babe::PreDigest,
         grandpa::{RoundNumber, SetId, VoteKind},
@@ -17,7 +17,9 @@ use std::time::Duration;
 fn split_rounds() {
     let split = Switch::new(true);
     let deaf = split.withholds_votes(|vote| vote.round.0 == 3 && vote.kind == VoteKind::Precommit);
-    play(&change_each(simulation(4, 0), [1, 2], &deaf), async |network| {
+    // A justification would bring the round's precommits too.
+    let unproved = split.drops::<SyncMessage, _>(|it| matches!(it, ChainMessage::ImportJustification { .. }));
+    play(&change_each(simulation(4, 0), [1, 2], &deaf.and(unproved)), async |network| {
         network.crash(3);
         let rounds = || [0, 1, 2].map(|node| round(network, node));
         within!(network, 30, rounds() == [3, 2, 2]);
